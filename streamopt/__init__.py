@@ -3,13 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from streamopt import moved  # noqa: F401  (makes old module names importable)
 from streamopt.errors import InputError, RefusalError, StreamoptError
 
 if TYPE_CHECKING:
     from streamopt.engine import Update, track
+    from streamopt.live.retuner import Retuner
     from streamopt.search import Front, Problem, Sphere, Tracker
-    from streamopt.tuning.advice import Advice
-    from streamopt.tuning.offline import tune
+    from streamopt.tuning.advice.result import Advice
+    from streamopt.tuning.advice.tune import tune
 
 __all__ = [
     "Advice",
@@ -17,6 +19,7 @@ __all__ = [
     "InputError",
     "Problem",
     "RefusalError",
+    "Retuner",
     "Sphere",
     "StreamoptError",
     "Tracker",
@@ -26,14 +29,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Advice": "tuning.advice",
+    "Advice": "tuning.advice.result",
     "Front": "search",
     "Problem": "search",
+    "Retuner": "live.retuner",
     "Sphere": "search",
     "Tracker": "search",
     "Update": "engine",
     "track": "engine",
-    "tune": "tuning.offline",
+    "tune": "tuning.advice.tune",
 }
 
 

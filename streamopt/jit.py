@@ -92,7 +92,7 @@ class _Locator(caching.InTreeCacheLocator):
         raise InputError("There is nowhere to keep compiled kernels. Set NUMBA_CACHE_DIR to a folder of your own.")
 
 
-class _Herald(event.Listener):
+class _CompileListener(event.Listener):
     def on_start(self, event: event.Event) -> None:
         if _is_ours(event.data["dispatcher"].py_func):
             notice.compiling()
@@ -103,4 +103,4 @@ class _Herald(event.Listener):
 
 # The public way to add a locator is an environment variable, which other programs that we start would inherit.
 caching.CacheImpl._locator_classes.insert(0, _Locator)  # type: ignore[arg-type]
-event.register("numba:compile", _Herald())
+event.register("numba:compile", _CompileListener())

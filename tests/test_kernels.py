@@ -59,6 +59,15 @@ def test_a_change_in_another_file_is_never_met_with_a_stale_kernel(site):
     assert python(site, CALL, **shared) == ("2", "")
 
 
+def test_a_change_is_seen_through_a_subpackage_that_exports_it(site):
+    (folder := site / "streamopt/tuning/constant").mkdir()
+    (site / "streamopt/tuning/constant.py").rename(folder / "value.py")
+    (folder / "__init__.py").write_text("from streamopt.tuning.constant.value import ANSWER")
+    assert python(site, CALL) == ("1", "")
+    (folder / "value.py").write_text("ANSWER = 2")
+    assert python(site, CALL) == ("2", "")
+
+
 def test_with_nothing_writable_kernels_are_compiled_once_and_that_is_said_once(sealed):
     assert python(sealed, LOGGED) == ("1", COMPILING)
     assert python(sealed, LOGGED) == ("1", "")
@@ -87,7 +96,8 @@ with notice.shared():
 
 def test_every_kernel_is_defined_after_the_cache_is_set_up():
     sources = {file: file.read_text() for file in PACKAGE.rglob("*.py")}
+    covered = ("search", "tuning")  # their `__init__` imports `jit`
     outside = [
-        text for file, text in sources.items() if "njit" in text and file.parent.name not in ("search", "tuning")
+        text for file, text in sources.items() if "njit" in text and file.relative_to(PACKAGE).parts[0] not in covered
     ]
     assert outside and all(re.search(r"^from streamopt\.(search|tuning)", text, re.MULTILINE) for text in outside)

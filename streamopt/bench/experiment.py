@@ -1,4 +1,4 @@
-"""What an experiment compares, from flags or from a file."""
+"""The description of an experiment, from flags or from a TOML file."""
 
 import tomllib
 from pathlib import Path
@@ -20,7 +20,7 @@ _RULES = {
 }
 
 
-class Wish(BaseModel):
+class Preference(BaseModel):
     """A sphere in objective space, for one `setting` or for all."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -43,16 +43,16 @@ class Conditions(BaseModel):
     first: Positive | None = None
     variables: Count | None = None
     population: Annotated[int, Field(ge=4)] | None = None
-    preferences: tuple[Wish, ...] = ()
+    preferences: tuple[Preference, ...] = ()
 
-    def preference(self, frequency: float, severity: float) -> Wish | None:
+    def preference(self, frequency: float, severity: float) -> Preference | None:
         """The preference for this setting, or else the one for all."""
-        wishes = {wish.setting: wish for wish in self.preferences}
-        return wishes.get((frequency, severity), wishes.get(None))
+        spheres = {sphere.setting: sphere for sphere in self.preferences}
+        return spheres.get((frequency, severity), spheres.get(None))
 
 
 class Experiment(Conditions):
-    """Every algorithm on every problem at every setting, `runs` times. docs/benchmarks.md describes the keys."""
+    """Every algorithm on every problem at every setting, `runs` times."""
 
     problems: Names
     algorithms: Names
@@ -73,7 +73,11 @@ class Experiment(Conditions):
             key = ".".join(part for part in fault["loc"] if isinstance(part, str))
             if fault["type"] == "extra_forbidden":
                 known = (
-                    Experiment if len(fault["loc"]) == 1 else Wish if "preferences" in fault["loc"][:-1] else Conditions
+                    Experiment
+                    if len(fault["loc"]) == 1
+                    else Preference
+                    if "preferences" in fault["loc"][:-1]
+                    else Conditions
                 )
                 raise unknown("key", key, known.model_fields) from None
             if fault["type"] == "missing" and len(fault["loc"]) == 1:

@@ -1,4 +1,4 @@
-"""How good a front is. Objectives are minimised and not normalised; docs/problems.md has the formulas."""
+"""Quality indicators of a front, such as IGD and hypervolume. Objectives are minimised and not normalised."""
 
 import math
 from collections.abc import Iterable

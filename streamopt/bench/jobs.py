@@ -1,4 +1,4 @@
-"""One run of one algorithm on one problem: what identifies it, and doing it."""
+"""A job is one run of one algorithm on one problem. This module identifies it, runs it and measures it."""
 
 import asyncio
 import hashlib
@@ -16,14 +16,14 @@ import numpy as np
 
 from streamopt.bench import adherence, scores, store
 from streamopt.bench.problems import Benchmark
-from streamopt.bench.specs import algorithm, benchmark, blaming, digests, handler
+from streamopt.bench.specs import algorithm, benchmark, digests, explaining_errors, handler
 from streamopt.engine.loop import Clock, Unit, track
 from streamopt.errors import InputError
 from streamopt.search import Sphere, Tracker
 from streamopt.search.population import Array
 
 RELEASE = version("streamopt")
-REHEARSED_CHANGES = 30  # enough for the predictors to have their history, and so to run all of their code
+WARM_UP_CHANGES = 30  # enough for the predictors to have their history, and so to run all of their code
 
 
 @dataclass(frozen=True)
@@ -77,19 +77,19 @@ def code(*specs: str) -> str:
 def perform(task: Task) -> bytes:
     """Do and measure a run, and return its file's content. Workers need no access to the results folder."""
     job = task.job
-    with blaming(f"Run {job.run} of {job.algorithm} on {job.problem}"):
+    with explaining_errors(f"Run {job.run} of {job.algorithm} on {job.problem}"):
         problem = benchmark(*task.source)
         algorithm(job.algorithm)  # imports a user's module
         if code(job.problem, job.algorithm) != job.code:
             raise InputError("this worker has other code than the experiment began with. Update and restart it.")
         record = task.stored
         if record is None:
-            _rehearse(task.source, replace(job, run=0, frequency=2, first=2, clock="generations"))
+            _warm_up(task.source, replace(job, run=0, frequency=2, first=2, clock="generations"))
             record = _search(job, problem)
         truths = [problem.front(env) for env in job.environments(problem)]
         if problem.reference is not None and any(truth is None for truth in truths):
-            pooled = not set(task.indicators) <= set(scores.UNAIDED)
-            names = scores.UNAIDED if pooled else task.indicators  # a pooled run is never measured again
+            pooled = not set(task.indicators) <= set(scores.WITHOUT_TRUE_FRONT)
+            names = scores.WITHOUT_TRUE_FRONT if pooled else task.indicators  # a pooled run is never measured again
             series = record.series | scores.score(record.fronts, truths, names, problem.reference)
             return store.encode(replace(record, series=series, measured=record.measured + names, pooled=pooled))
         if any(truth is None for truth in truths):
@@ -100,9 +100,9 @@ def perform(task: Task) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def _rehearse(source: tuple[str, int | None, int], job: Job) -> None:
+def _warm_up(source: tuple[str, int | None, int], job: Job) -> None:
     """A short run that is thrown away, so that no timed one pays for compiling."""
-    _search(replace(job, changes=min(job.changes, REHEARSED_CHANGES)), benchmark(*source))
+    _search(replace(job, changes=min(job.changes, WARM_UP_CHANGES)), benchmark(*source))
 
 
 def _search(job: Job, problem: Benchmark) -> store.Record:
@@ -131,8 +131,8 @@ async def _follow(job: Job, problem: Benchmark, rows: list[dict[str, float]], fr
     seed = int(_digest([job.seed, job.problem, job.frequency, job.severity, job.run]), 16)
     tracker = Tracker(problem.problem, algorithm(job.algorithm), job.population, seed)
     sphere, exact = job.sphere, []
-    if steered := handler(job.algorithm):
-        tracker.preference, tracker.handler = sphere, steered
+    if method := handler(job.algorithm):
+        tracker.preference, tracker.handler = sphere, method
     before = np.array([0, 0, time.perf_counter()])
     async for update in track(tracker, events(), clock=Clock(job.frequency, job.clock, job.first)):
         now = np.array([tracker.generation, tracker.evaluations, time.perf_counter()])

@@ -1,4 +1,4 @@
-"""The files that an experiment leaves for people to read."""
+"""Writes an experiment's CSV, Markdown, LaTeX and HTML files."""
 
 from pathlib import Path
 

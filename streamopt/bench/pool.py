@@ -1,19 +1,19 @@
-"""Where runs are done: in this process, in worker processes, or on a Dask cluster."""
+"""Runs an experiment's jobs in this process, in worker processes, or on a Dask cluster."""
 
 import logging
 import multiprocessing
 import os
-import pickle
 import signal
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from streamopt.errors import InputError
-from streamopt.machines import ONE_THREAD, cores, reaching
+from streamopt.parallel import ONE_THREAD, Outcome, connecting, cores, submit
 
 log = logging.getLogger(__name__)
 
@@ -80,24 +80,17 @@ def _serve() -> None:
 
 
 def _on_cluster(work: Callable[[Any], Any], jobs: Sequence[Any], scheduler: str) -> Finished:
-    with reaching(scheduler) as connect:
+    with connecting(scheduler) as connect:
         client = connect()
-    import cloudpickle
     import distributed
-
-    def call(packed: bytes) -> bytes:  # nested, so that it is sent whole and the scheduler needs no streamopt
-        work, job = pickle.loads(packed)
-        return pickle.dumps(work(job))
 
     with client:
         if not client.nthreads():
             log.warning("Waiting for a worker. Start one with: dask worker %s", scheduler)
-        futures = client.map(call, [cloudpickle.dumps((work, job)) for job in jobs], pure=False)
-        places = {future: place for place, future in enumerate(futures)}
-        del futures
+        places = {submit(client, partial(work, job)): place for place, job in enumerate(jobs)}
         try:
             for future in distributed.as_completed(places, loop=client.loop):
-                yield places.pop(future), pickle.loads(future.result())
+                yield places.pop(future), Outcome.unpack(future.result()).result()
                 future.release()
         except ImportError as error:
             raise InputError(f"A worker cannot do a run: {error}. Install the same streamopt there.") from None

@@ -1,4 +1,4 @@
-"""One HTML file that needs no network: the tables, and plots of whichever case is picked."""
+"""An experiment's HTML report: one offline file with the tables and the plots of each case."""
 
 import html
 import json
@@ -73,7 +73,7 @@ def _fronts(results: Results, case: tuple[str, float, float], rows: pd.DataFrame
         k: problem.front(environments[k]) for k in range(task.job.changes, -1, -(task.job.changes // MOMENTS + 1 | 1))
     }
     known = all(truth is not None for truth in truths.values())
-    pooled = not known and (problem.reference is None or ranking not in scores.UNAIDED)
+    pooled = not known and (problem.reference is None or ranking not in scores.WITHOUT_TRUE_FRONT)
     everyone = [results.fronts(*case, *run) for run in merit.index] if pooled else []
     if not known:
         nothing = np.empty((0, problem.objectives))

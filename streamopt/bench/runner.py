@@ -1,4 +1,4 @@
-"""From an experiment to its stored runs."""
+"""Plans an experiment's runs, does those that are missing, and stores them."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -62,10 +62,10 @@ def _plan(experiment: Experiment) -> Iterator[Task]:
     for spec in experiment.problems:
         given = experiment.conditions(spec)
         source = spec, given.variables, experiment.seed
-        with specs.blaming(f"The problem {spec}"):
+        with specs.explaining_errors(f"The problem {spec}"):
             problem = specs.benchmark(*source)
             variables = len(problem.problem.box(problem.environment(0, 0.0))[0])
-            wishes = {setting: _wish(experiment, given, setting, problem.objectives) for setting in given.settings}
+            spheres = {setting: _sphere(experiment, given, setting, problem.objectives) for setting in given.settings}
         codes = {name: jobs.code(spec, name) for name in experiment.algorithms}
         for (frequency, severity), number, name in product(given.settings, range(experiment.runs), codes):
             job = Job(
@@ -81,23 +81,23 @@ def _plan(experiment: Experiment) -> Iterator[Task]:
                 variables=variables,
                 population=given.population or (105 if problem.objectives == 3 else 100),
                 code=codes[name],
-                preference=wishes[frequency, severity],
+                preference=spheres[frequency, severity],
             )
             yield Task(job, source, indicators)
 
 
-def _wish(experiment: Experiment, given: Conditions, setting: tuple[float, float], objectives: int) -> str:
+def _sphere(experiment: Experiment, given: Conditions, setting: tuple[float, float], objectives: int) -> str:
     """A setting's preference, checked, as a job holds it."""
-    wish = given.preference(*setting)
-    if wish is None:
+    sphere = given.preference(*setting)
+    if sphere is None:
         needy = [name for name in experiment.algorithms if specs.handler(name)]
         needy += [name for name in scores.chosen(experiment.indicators) if name in scores.PREFERRED]
         if needy:
             raise InputError(f"{needy[0]} needs a preference at {setting}. Add `preferences` to the experiment file.")
         return ""
-    if len(Sphere(wish.centre, wish.radius, wish.scale).centre) != objectives:
-        raise InputError(f"the preference's centre needs {objectives} values, not {list(wish.centre)}.")
-    return wish.model_dump_json(exclude={"setting"})
+    if len(Sphere(sphere.centre, sphere.radius, sphere.scale).centre) != objectives:
+        raise InputError(f"the preference's centre needs {objectives} values, not {list(sphere.centre)}.")
+    return sphere.model_dump_json(exclude={"setting"})
 
 
 def _remainder(task: Task, folder: Path) -> Task | None:

@@ -1,4 +1,4 @@
-"""Everything that a table can show of a run, as a value for each environment."""
+"""The indicators and costs of a run, with a value for each environment."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,7 +14,7 @@ POOLED_POINTS = 1000  # at most, in a pooled reference front
 
 MEASURED = INDICATORS
 # What can be measured with a reference point alone.
-UNAIDED = ("hv", "accuracy", "stability", "reactivity", "spacing", "spacing_n", "solutions", "density")
+WITHOUT_TRUE_FRONT = ("hv", "accuracy", "stability", "reactivity", "spacing", "spacing_n", "solutions", "density")
 COMPARED = {
     "coverage": Indicator("Set coverage of the control", False),
     "covered": Indicator("Set coverage by the control", True),

@@ -1,4 +1,4 @@
-"""What an experiment's names stand for, built in or a user's `module:object`, and which code is behind them."""
+"""Resolves an experiment's problem and algorithm names, built in or `module:object`, and hashes a user's code."""
 
 import copy
 import hashlib
@@ -10,10 +10,10 @@ from functools import lru_cache
 from pathlib import Path
 
 from streamopt.bench import problems
-from streamopt.bench.problems import Benchmark, own
+from streamopt.bench.problems import Benchmark, custom
 from streamopt.errors import InputError
 from streamopt.search import algorithms
-from streamopt.search.steering import checked
+from streamopt.search.preference.handlers import checked_handler
 
 _IMPORTED: dict[str, tuple[object, str]] = {}
 
@@ -35,15 +35,15 @@ def algorithm(spec: str) -> algorithms.Algorithm:
     spec = spec.partition("@")[0]
     if ":" not in spec:
         return spec
-    with blaming(f"The algorithm {spec}"):
-        found = own.resolve(spec)
+    with explaining_errors(f"The algorithm {spec}"):
+        found = custom.resolve(spec)
         found = found() if callable(found) else copy.deepcopy(found)
         return (found, "none") if hasattr(found, "step") else found
 
 
 def handler(spec: str) -> str | None:
     """The handler in `algorithm@handler`. Without one, an algorithm is not told of the preference."""
-    return checked(spec.partition("@")[2]) if "@" in spec else None
+    return checked_handler(spec.partition("@")[2]) if "@" in spec else None
 
 
 def digests(*specs: str) -> tuple[str, ...]:
@@ -60,7 +60,7 @@ def digests(*specs: str) -> tuple[str, ...]:
 
 
 @contextmanager
-def blaming(subject: str) -> Iterator[None]:
+def explaining_errors(subject: str) -> Iterator[None]:
     """Turn a failure, most likely in a user's own code, into a message that says where it happened."""
     try:
         yield

@@ -1,35 +1,34 @@
-"""Lanes on a Dask cluster, kept in step with the workers that it has."""
+"""Gives a `Scheduler` one worker for each thread of a Dask cluster, as Dask workers come and go."""
 
 import asyncio
 import contextlib
 import logging
-import pickle
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from streamopt.engine.rota import Job, Lane, LostError, Rota
-from streamopt.machines import reaching
+from streamopt.engine.scheduler import Job, LostError, Scheduler, Worker
+from streamopt.parallel import Outcome, connecting, submit
 
 log = logging.getLogger(__name__)
 
-Vet = Callable[[Callable[[Job], Awaitable[Any]]], Awaitable[str | None]]
+Check = Callable[[Callable[[Job], Awaitable[Any]]], Awaitable[str | None]]
 
 # All in seconds.
 POLL = 0.5  # between looks at the list of workers
-SILENCE = 5.0  # after which the scheduler is taken to be gone
+SILENCE = 5.0  # after which the Dask scheduler is taken to be gone
 LONGEST_JOB, LONGEST_TRIAL = 15.0, 300.0  # a trial may have to compile
 RETRIAL = 60.0  # of a worker that was refused
 
 
 class Cluster:
-    """A worker gets jobs once `vet(do)` has tried it and found no objection.
+    """A worker gets jobs once `check(do)` has tried it and found no fault.
 
     `trouble` says why there is no such worker. `surveyed` is set once the first workers have all been tried.
     """
 
-    def __init__(self, scheduler: str, rota: Rota, vet: Vet) -> None:
-        self._scheduler, self._rota, self._vet = scheduler, rota, vet
+    def __init__(self, url: str, scheduler: Scheduler, check: Check) -> None:
+        self._url, self._scheduler, self._check = url, scheduler, check
         self._client: Any = None
         self._usable: dict[str, bool] = {}
         self._stopped = False
@@ -37,7 +36,7 @@ class Cluster:
         self.surveyed = asyncio.Event()
 
     async def connect(self) -> None:
-        with reaching(self._scheduler) as client:
+        with connecting(self._url) as client:
             for name in ("distributed.client", "distributed.batched"):  # they print tracebacks for what `run` reports
                 logging.getLogger(name).setLevel(logging.CRITICAL)
             self._client = client(asynchronous=True)
@@ -54,7 +53,7 @@ class Cluster:
                 await asyncio.wait_for(client.close(), SILENCE)
 
     async def run(self) -> None:
-        """Follow the scheduler until cancelled, connecting again whenever it is lost."""
+        """Follow the Dask scheduler until cancelled, connecting again whenever it is lost."""
         while not self._stopped:
             try:
                 if self._client is None:
@@ -67,18 +66,18 @@ class Cluster:
             await self.close()
 
     async def _follow(self) -> None:
-        employed: dict[str, asyncio.Task[None]] = {}
+        in_use: dict[str, asyncio.Task[None]] = {}
         self._usable.clear()
         async with asyncio.TaskGroup() as tasks:
             while True:
                 async with asyncio.timeout(SILENCE):
                     threads = await self._client.nthreads()
-                for address in employed.keys() - threads.keys():
+                for address in in_use.keys() - threads.keys():
                     log.warning("The Dask worker %s has gone. Its jobs are done again elsewhere.", address)
-                    employed.pop(address).cancel()
+                    in_use.pop(address).cancel()
                     self._usable.pop(address, None)
-                for address in threads.keys() - employed.keys():
-                    employed[address] = tasks.create_task(self._employ(address, threads[address]))
+                for address in threads.keys() - in_use.keys():
+                    in_use[address] = tasks.create_task(self._use(address, threads[address]))
                 if self._usable.keys() == threads.keys():
                     self.surveyed.set()
                 if any(self._usable.values()):
@@ -87,18 +86,18 @@ class Cluster:
                     self._report("has no usable workers")
                 await asyncio.sleep(POLL)
 
-    async def _employ(self, address: str, threads: int) -> None:
+    async def _use(self, address: str, threads: int) -> None:
         while True:
-            worker = _Worker(self._client, address)
+            remote = _DaskWorker(self._client, address)
             try:
-                if objection := await self._vet(partial(worker.do, LONGEST_TRIAL)):
-                    log.warning("The Dask worker %s is not used: %s", address, objection)
+                if fault := await self._check(partial(remote.do, LONGEST_TRIAL)):
+                    log.warning("The Dask worker %s is not used: %s", address, fault)
                     self._usable[address] = False
                     await asyncio.sleep(RETRIAL)
                     continue
                 async with asyncio.TaskGroup() as tasks:
                     for _ in range(threads):
-                        tasks.create_task(self._rota.serve(Lane(partial(worker.do, LONGEST_JOB))))
+                        tasks.create_task(self._scheduler.serve(Worker(partial(remote.do, LONGEST_JOB))))
                     self._usable[address] = True
             except* LostError as lost:
                 log.warning("The Dask worker %s lost a job, which is done again: %s", address, lost.exceptions[0])
@@ -106,13 +105,13 @@ class Cluster:
             await asyncio.sleep(POLL)
 
     def _report(self, fault: str | None) -> None:
-        trouble = fault and f"The Dask scheduler at {self._scheduler} {fault}, so fits and searches run locally."
+        trouble = fault and f"The Dask scheduler at {self._url} {fault}, so fits and searches run locally."
         if trouble != self.trouble:
-            log.warning("%s", trouble or f"Fits and searches run on the Dask cluster at {self._scheduler} again.")
+            log.warning("%s", trouble or f"Fits and searches run on the Dask cluster at {self._url} again.")
         self.trouble = trouble
 
 
-class _Worker:
+class _DaskWorker:
     """The one process that first answers at an address. Another that takes its place has not been tried."""
 
     def __init__(self, client: Any, address: str) -> None:
@@ -120,19 +119,11 @@ class _Worker:
         self._id: str | None = None
 
     async def do(self, seconds: float, job: Job) -> Any:
-        def call(packed: bytes) -> bytes:  # nested, so that it is sent whole and the scheduler needs no streamopt
-            from distributed import get_worker
-
-            try:
-                return pickle.dumps((get_worker().id, pickle.loads(packed)(), None))
-            except Exception as error:
-                return pickle.dumps((get_worker().id, None, error))
-
         try:
-            future = self._client.submit(call, pickle.dumps(job), workers=[self._address], pure=False)
+            future = submit(self._client, job, worker=self._address)
             try:
                 async with asyncio.timeout(seconds):
-                    answered, value, error = pickle.loads(await future)
+                    outcome = Outcome.unpack(await future)
             finally:
                 future.release()
         except TimeoutError:
@@ -141,9 +132,7 @@ class _Worker:
             if (task := asyncio.current_task()) and task.cancelling():
                 raise
             raise LostError(f"{type(failure).__name__}: {failure}") from None
-        self._id = self._id or answered
-        if answered != self._id:
+        self._id = self._id or outcome.worker
+        if outcome.worker != self._id:
             raise LostError("it was restarted")
-        if error:
-            raise error
-        return value
+        return outcome.result()

@@ -1,4 +1,4 @@
-"""From a stream of environments to a stream of fronts."""
+"""`track`: the asyncio loop that steps a tracker under a stream of environments and yields its fronts."""
 
 import asyncio
 import time
@@ -76,16 +76,16 @@ async def track(
         return
 
     newest: deque[Any] = deque(maxlen=1)
-    stirred = asyncio.Event()
+    arrived = asyncio.Event()
     last = 0
 
     async def read() -> None:
         try:
             async for event in events:
                 newest.append(event)
-                stirred.set()
+                arrived.set()
         finally:
-            stirred.set()
+            arrived.set()
 
     def over() -> bool:
         return bool(newest) or tracker.converged or tracker.generation >= last
@@ -94,8 +94,8 @@ async def track(
     try:
         while newest or not reader.done():
             if not newest:
-                stirred.clear()
-                await stirred.wait()
+                arrived.clear()
+                await arrived.wait()
                 continue
             env, last = newest.pop(), tracker.generation + patience
             tracker.wake()

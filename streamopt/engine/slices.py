@@ -1,4 +1,4 @@
-"""A search in slices, each a pure function of bytes, so that it can be done anywhere, or again, with one result."""
+"""Runs a search as a series of short jobs. Each maps bytes to bytes, so any worker gives the same result."""
 
 import math
 import pickle

@@ -5,25 +5,32 @@ from functools import partial
 from typing import TypeAlias, TypeVar
 
 from streamopt.errors import InputError, unknown
-from streamopt.search.adaptive import Adaptive
-from streamopt.search.audition import Audition
-from streamopt.search.boundaries import RULES
-from streamopt.search.dcoea import DCOEA, TemporalMemory
-from streamopt.search.dmeands import DDIS, DMEANDS, MSMOEA, ArchivedMOEADDE, ArchivedNSGA2, Leading, Memory
-from streamopt.search.dvepso import DVEPSO
-from streamopt.search.gde3 import GDE3
-from streamopt.search.hde import HDE
-from streamopt.search.immune import ClonalSelection
-from streamopt.search.lsmof import LSMOF
-from streamopt.search.moead import MOEAD, MOEADDE
-from streamopt.search.nsga import NSGA2, NSGA3
-from streamopt.search.osd import OSD
+from streamopt.search.operators.boundaries import RULES
+from streamopt.search.optimizers.adaptive import Adaptive
+from streamopt.search.optimizers.archived_moead import ArchivedMOEADDE
+from streamopt.search.optimizers.archived_nsga2 import ArchivedNSGA2
+from streamopt.search.optimizers.dcoea import DCOEA
+from streamopt.search.optimizers.dmeands import DMEANDS
+from streamopt.search.optimizers.dvepso import DVEPSO
+from streamopt.search.optimizers.gde3 import GDE3
+from streamopt.search.optimizers.hde import HDE
+from streamopt.search.optimizers.lsmof import LSMOF
+from streamopt.search.optimizers.moead import MOEAD, MOEADDE
+from streamopt.search.optimizers.msmoea import MSMOEA
+from streamopt.search.optimizers.nsga2 import NSGA2
+from streamopt.search.optimizers.nsga3 import NSGA3
+from streamopt.search.optimizers.osd import OSD
+from streamopt.search.optimizers.rmmeda import RMMEDA
+from streamopt.search.optimizers.sgea import SGEA
 from streamopt.search.responses import FD, FPS, LPS, MDI, PPS, RDI, SADI, Kalman, Keep, Restart
-from streamopt.search.rmmeda import RMMEDA
+from streamopt.search.responses.dcoea import TemporalMemory
+from streamopt.search.responses.dmeands import DDIS, Leading, Memory
+from streamopt.search.responses.ensemble import Ensemble
+from streamopt.search.responses.immune import ClonalSelection
+from streamopt.search.responses.sdnsga3 import SecondDifference
+from streamopt.search.responses.sgea import SGEAResponse
+from streamopt.search.responses.srs import SRS, WarmedUp
 from streamopt.search.run import Optimizer, Response
-from streamopt.search.sdnsga3 import SecondDifference
-from streamopt.search.sgea import SGEA, SGEAResponse
-from streamopt.search.srs import SRS, WarmedUp
 
 Algorithm: TypeAlias = str | tuple[str | Optimizer, str | Response]
 Part = TypeVar("Part")
@@ -43,7 +50,7 @@ OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "dvepso": DVEPSO,
 }
 RESPONSES: dict[str, Callable[[], Response]] = {
-    "audition": Audition,
+    "ensemble": Ensemble,
     "srs": SRS,
     "rdi": RDI,
     "mdi": MDI,
@@ -55,6 +62,7 @@ RESPONSES: dict[str, Callable[[], Response]] = {
     "kalman": Kalman,
     "none": Keep,
     "restart": Restart,
+    "audition": Ensemble,  # an alias
 }
 APPROXIMATIONS = (SADI, Kalman, ClonalSelection, Memory, DDIS)  # built without their papers
 
@@ -63,7 +71,7 @@ _PAIRS = {f"{a}-{b}": (OPTIMIZERS[a], RESPONSES[b]) for a in OPTIMIZERS for b in
 _NAMED: dict[str, tuple[Callable[[], Optimizer], Callable[[], Response]]] = {
     **_PAIRS,
     **{name: (optimizer, Keep) for name, optimizer in OPTIMIZERS.items()},
-    "srs-plus": (Adaptive, Audition),
+    "srs-plus": (Adaptive, Ensemble),
     "osd-fps": (OSD, lambda: WarmedUp(FPS())),
     "osd-pps": (OSD, lambda: WarmedUp(PPS())),
     "dnsga2-a": (NSGA2, RDI),
@@ -108,8 +116,8 @@ def build(algorithm: Algorithm | None) -> tuple[Optimizer, Response]:
     if isinstance(algorithm, str):
         if algorithm not in _NAMED:
             words = set(algorithm.lower().split("-"))
-            kin = [name for name in _NAMED if words & set(name.split("-"))]  # all the pairs would fill a screen
-            raise unknown("algorithm", algorithm, kin or [*presets(), *OPTIMIZERS, "OPTIMIZER-RESPONSE"])
+            related = [name for name in _NAMED if words & set(name.split("-"))]  # all the pairs would fill a screen
+            raise unknown("algorithm", algorithm, related or [*presets(), *OPTIMIZERS, "OPTIMIZER-RESPONSE"])
         optimizer, response = _NAMED[algorithm]
         return optimizer(), response()
     if not isinstance(algorithm, tuple) or len(algorithm) != 2:

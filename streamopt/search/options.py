@@ -1,4 +1,4 @@
-"""The values that the options of optimizers and responses may take. A name means the same in every part."""
+"""Validation of the options of optimizers and responses. An option's name has one rule in all of them."""
 
 import math
 from dataclasses import dataclass, fields

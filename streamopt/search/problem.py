@@ -1,4 +1,4 @@
-"""What to minimise, and where."""
+"""The problem to solve: objectives, bounds and constraints."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass

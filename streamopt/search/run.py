@@ -1,4 +1,4 @@
-"""The two parts of an algorithm, and what they are given to work with."""
+"""The `Optimizer` and `Response` protocols, and the `Run` through which they evaluate points and draw numbers."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ class Run:
         self.evaluations = 0
         self._problem = problem
         self._env: Any = None
-        self._steer: Callable[[Population], Population] | None = None
+        self._penalise: Callable[[Population], Population] | None = None
 
     def uniform(self, count: int) -> Array:
         """Random points of the box."""
@@ -47,16 +47,16 @@ class Run:
         self.evaluations += len(x)
         labels = np.zeros((len(x), 3), np.int8) if ancestry is None else inherit(ancestry, self.rng)
         true = Population(x, f, g, _violation(f, g), labels)
-        return true if self._steer is None else self._steer(true)
+        return true if self._penalise is None else self._penalise(true)
 
     @contextmanager
-    def _unsteered(self) -> Iterator[None]:
+    def _unpenalised(self) -> Iterator[None]:
         """Meanwhile `evaluate` gives true values, whatever the preference."""
-        steer, self._steer = self._steer, None
+        penalise, self._penalise = self._penalise, None
         try:
             yield
         finally:
-            self._steer = steer
+            self._penalise = penalise
 
 
 class Optimizer(Protocol):

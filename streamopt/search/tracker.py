@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from streamopt.errors import InputError
 from streamopt.search.algorithms import Algorithm, build
 from streamopt.search.convergence import Convergence
-from streamopt.search.guide import Guide
 from streamopt.search.options import check
 from streamopt.search.population import Array, Front, Population
 from streamopt.search.preference import Sphere
+from streamopt.search.preference.handlers import Penalty, checked_handler, unpenalised
+from streamopt.search.preference.state import PreferenceState
 from streamopt.search.problem import Problem
 from streamopt.search.run import Run
 from streamopt.search.sentries import disturbance
-from streamopt.search.steering import Steering, checked, unsteered
 
 
 class Tracker:
@@ -55,7 +55,7 @@ class Tracker:
         self._population: Population | None = None
         self._kept = np.empty(0)  # restored members, until they are evaluated
         self._convergence = Convergence()
-        self._steering: Steering | None = None  # what the population's values have been through
+        self._penalty: Penalty | None = None  # what the population's values have been through
         self.preference = preference
         self.handler = handler
 
@@ -72,7 +72,7 @@ class Tracker:
     @property
     def preference(self) -> Sphere | None:
         """The wanted part of the front. A sphere that is set here stays put; one from `bootstrap` follows the front."""
-        return self._guide.sphere if self._guide else None
+        return self._preference.sphere if self._preference else None
 
     @preference.setter
     def preference(self, sphere: Sphere | None) -> None:
@@ -80,7 +80,7 @@ class Tracker:
             raise InputError(f"preference must be a Sphere(centre, radius) or None, not {sphere!r}.")
         if sphere is not None and self._population is not None:
             sphere.excess(self._population.f)  # a wrong number of objectives is refused before anything changes
-        self._guide = None if sphere is None else Guide(sphere)
+        self._preference = None if sphere is None else PreferenceState(sphere)
         self.wake()
 
     @property
@@ -89,19 +89,19 @@ class Tracker:
 
     @handler.setter
     def handler(self, name: str) -> None:
-        self._handler = checked(name)
+        self._handler = checked_handler(name)
 
     @property
     def preference_met(self) -> bool:
         """Whether a feasible member lies inside the preference; true if there is no preference."""
-        if self._guide is None or self._population is None:
-            return self._guide is None
-        return self._guide.met(self._true(self._population))
+        if self._preference is None or self._population is None:
+            return self._preference is None
+        return self._preference.met(self._true(self._population))
 
     @property
     def preference_moved(self) -> bool:
         """Whether the bootstrapped point has left the front, so that the nearest stands in until someone chooses."""
-        return bool(self._guide and self._guide.moved)
+        return bool(self._preference and self._preference.moved)
 
     def bootstrap(self, x: ArrayLike, radius: float, scale: ArrayLike | None = None) -> None:
         """Prefer the surroundings of x, a row of the last `front.x`, and reposition the sphere after each change."""
@@ -111,7 +111,7 @@ class Tracker:
         rows = [row for row in np.flatnonzero(true.violation == 0) if np.array_equal(true.x[row], x)]
         if not rows:
             raise InputError(f"x must be a row of the last front.x, not {x!r}.")
-        self._guide = Guide(Sphere(true.f[rows[0]], radius, scale), anchor=true.x[rows[0]].copy())
+        self._preference = PreferenceState(Sphere(true.f[rows[0]], radius, scale), anchor=true.x[rows[0]].copy())
         self.wake()
 
     @property
@@ -148,7 +148,7 @@ class Tracker:
             "evaluations": self.evaluations,
             "shares": self.shares,
         }
-        return saved | ({"preference": self._guide.save(self._handler)} if self._guide else {})
+        return saved | ({"preference": self._preference.save(self._handler)} if self._preference else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Start from a saved tracker's members, counts and preference, and the shares of SRS.
@@ -160,11 +160,12 @@ class Tracker:
         try:
             kept, shares = np.array(saved["x"], dtype=float), dict(saved["shares"])
             counts = [int(saved[key]) for key in ("generation", "changes", "evaluations")]
-            wish = saved.get("preference")
-            guide, handler = (Guide.restored(wish), checked(wish["handler"])) if wish else (self._guide, self._handler)
+            state, handler = self._preference, self._handler
+            if stored := saved.get("preference"):
+                state, handler = PreferenceState.restored(stored), checked_handler(stored["handler"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"This is not a saved tracker ({error!r}). Give what `save` returned.") from None
-        self._population, self._kept, self._guide, self._handler = None, kept, guide, handler
+        self._population, self._kept, self._preference, self._handler = None, kept, state, handler
         self.generation, self.changes, self._run.evaluations = counts
         if hasattr(self._response, "resume"):
             self._response.resume(self.changes, shares)
@@ -177,54 +178,54 @@ class Tracker:
         if population is None:
             population = self._sample(env)
         elif self._disturbance(population) > self._threshold:
-            population = self._answer(population, env)
+            population = self._respond(population, env)
         elif population.violation.min() == np.inf:
-            population = self._sample(env)  # no member shows the way, and no sentry could see a change
+            population = self._sample(env)  # no member has finite values, and no sentry could see a change
         else:
             population = self._advance(population)
         self._population = population
         self.generation += 1
-        if self._guide is None:
+        if self._preference is None:
             front = population.front()
             self._convergence.observe(front, population.violation)
             return front
         true = self._true(population)
-        front, progress = self._guide.view(true)
+        front, progress = self._preference.view(true)
         self._convergence.observe(*progress)
-        if self.converged and self._guide.place(true, front, run):
+        if self.converged and self._preference.place(true, front, run):
             self.wake()
         return front
 
     def _true(self, population: Population) -> Population:
-        return population if self._steering is None else unsteered(population)
+        return population if self._penalty is None else unpenalised(population)
 
     def _disturbance(self, population: Population) -> float:
         run = self._run
-        if self._steering is None:
+        if self._penalty is None:
             return disturbance(population, run)
-        with run._unsteered():  # a penalty would magnify noise
-            shift = disturbance(unsteered(population), run)
-        run.sentries = run.sentries[0], self._steering.apply(run.sentries[1])
+        with run._unpenalised():  # a penalty would magnify noise
+            shift = disturbance(unpenalised(population), run)
+        run.sentries = run.sentries[0], self._penalty.apply(run.sentries[1])
         return shift
 
-    def _due(self, population: Population) -> Steering | None:
-        return self._guide.steering(self._true(population), self._handler) if self._guide else None
+    def _next_penalty(self, population: Population) -> Penalty | None:
+        return self._preference.penalty(self._true(population), self._handler) if self._preference else None
 
     def _start(self, population: Population) -> Population:
-        due = self._due(population)
-        if due != self._steering:
+        due = self._next_penalty(population)
+        if due != self._penalty:
             population = self._true(population) if due is None else due.apply(self._true(population))
             if self._population is not None:  # kept in step, in case the objectives raise later in this generation
                 self._population = population
-            self._steering, self._run._steer = due, None if due is None else due.apply
+            self._penalty, self._run._penalise = due, None if due is None else due.apply
         return self._optimizer.start(population, self._run)
 
     def _advance(self, population: Population) -> Population:
         run = self._run
-        if self._due(population) != self._steering:
+        if self._next_penalty(population) != self._penalty:
             population = self._start(population)
-        if self._guide:
-            mutants = self._guide.mutants(self._true(population), self._handler, self.generation, run)
+        if self._preference:
+            mutants = self._preference.mutants(self._true(population), self._handler, self.generation, run)
             if mutants is not None:
                 return self._start(population + run.evaluate(mutants))
         return self._optimizer.step(population, run)
@@ -238,11 +239,11 @@ class Tracker:
         self._kept = np.empty(0)
         return self._start(run.evaluate(np.vstack([x, run.uniform(run.size - len(x))])))
 
-    def _answer(self, old: Population, env: Any) -> Population:
+    def _respond(self, old: Population, env: Any) -> Population:
         run, before = self._run, self._run.evaluations
         self.changes += 1
-        if self._guide:
-            self._guide.after_change()
+        if self._preference:
+            self._preference.after_change()
         self.wake()
         run.lower, run.upper = self.problem.box(env)
         answer = self._response.respond(old, run)

@@ -276,7 +276,9 @@ def test_a_cluster_without_workers_or_streamopt_is_named(start, tmp_path, free_p
 
 
 def test_the_shipped_experiments_are_valid():
-    table4, others = map(Experiment.read, sorted(Path(__file__).parents[2].glob("benchmarks/experiments/liu-*.toml")))
+    table4, others = map(
+        Experiment.read, sorted(Path(__file__).parents[2].glob("benchmarks/papers/liu2021/liu-*.toml"))
+    )
     assert (len(table4.problems), len(table4.settings), len(table4.algorithms)) == (11, 3, 7)
     assert others.conditions("servo").settings == ((10, 10),)
     assert others.conditions("FDA1") == table4.conditions("FDA1")  # so that they share the runs of osd-srs

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from streamopt import InputError, Problem, Tracker
 from streamopt.search.algorithms import OPTIMIZERS, RESPONSES, names
 from streamopt.search.responses import Keep, Restart
-from streamopt.search.srs import SRS
+from streamopt.search.responses.srs import SRS
 
 LINE = np.linspace(0, 1, 200)
 UNBOUNDED = ("dmeands", "dmeands-md", "dnsga2-star", "dnsga2-plus", "ms-moea", "ddis-moeadde")

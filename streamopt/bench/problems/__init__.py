@@ -1,6 +1,6 @@
 """Dynamic benchmark problems, by name."""
 
-from streamopt.bench.problems import classic, df, knapsack, own, zf
+from streamopt.bench.problems import classic, custom, df, knapsack, zf
 from streamopt.bench.problems.benchmark import Benchmark
 from streamopt.errors import InputError, unknown
 
@@ -25,7 +25,7 @@ def load(spec: str, *, variables: int | None = None, seed: int = 0) -> Benchmark
     `seed` fixes what a problem draws at random, which is dMOP3's position variable and a knapsack's items.
     """
     if ":" in spec:
-        return own.load(spec, variables)
+        return custom.load(spec, variables)
     name = {name.lower(): name for name in names()}.get(spec.strip().lower())
     if name is None:
         raise unknown("problem", spec, [*names(), "module:object"])

@@ -1,5 +1,5 @@
 """FDA (Farina, Deb and Amato 2004), dMOP (Goh and Tan 2009), HE (Helbig and Engelbrecht 2013) and JY (Jiang and
-Yang 2017). docs/problems.md says where a default departs from the printed form."""
+Yang 2017). benchmarks/problems.md says where a default departs from the printed form."""
 
 import math
 from collections.abc import Callable

@@ -1,0 +1,205 @@
+"""The optimizer of srs-plus. It has several variation operators, or moves, and uses the successful ones more."""
+
+from collections.abc import Collection
+
+import numpy as np
+from numba import njit
+
+from streamopt.errors import unknown
+from streamopt.search.operators.moves import DRAWS, JUMP, MOVES, PROBE, Parents, breed
+from streamopt.search.operators.pairwise import neighbours, pairwise_survival
+from streamopt.search.operators.spread import along
+from streamopt.search.operators.variation import flip
+from streamopt.search.population import Array, Population
+from streamopt.search.run import Run
+
+NEIGHBOURS = 12
+FLOOR, PROBING = (
+    0.04,
+    0.33,
+)  # added to every move's share, and to that of the probes, which mostly serve to estimate the gradient
+FIRST_SIGMA = 0.03
+COMPONENTS = (*MOVES, "downhill", "credit")
+
+
+class Adaptive:
+    """`without` names `COMPONENTS` to leave out, for an ablation."""
+
+    def __init__(self, *, without: Collection[str] = ()) -> None:
+        for name in without:
+            if name not in COMPONENTS:
+                raise unknown("component", name, COMPONENTS)
+        self._without = without
+        self._allowed = np.array([move not in without for move in MOVES])
+        self._extent = np.empty(0)
+
+    def start(self, population: Population, run: Run) -> Population:
+        variables, objectives = population.x.shape[1], population.f.shape[1]
+        self._span = np.maximum(run.upper - run.lower, 1e-300)
+        self._move_credit = np.full(len(MOVES), 1 / len(MOVES))
+        self._variable_credit = np.full(variables, 1 / variables)
+        self._downhill, self._sigma, self._probing = np.zeros(variables), FIRST_SIGMA, 2.5 * PROBING
+        if len(self._extent) != objectives:
+            self._extent = np.zeros(objectives)
+        return self._select(population, population, run)[0]
+
+    def step(self, population: Population, run: Run) -> Population:
+        x, places = population.x, self._places
+        shares = self._move_credit + FLOOR
+        shares[PROBE] += self._probing
+        draws = run.rng.random((run.size, DRAWS))
+        moves, variables = _allot(shares * self._allowed, self._variable_credit, run.rng.random(run.size))
+        parents = Parents(
+            x,
+            self._merit,
+            neighbours(places, min(NEIGHBOURS, len(x))),
+            np.concatenate((places.argmin(axis=0), places.argmax(axis=0))),
+            along(x, self._span, population.f.shape[1]),
+            run.lower,
+            self._span,
+        )
+        normals = run.rng.standard_normal((run.size, x.shape[1]))
+        trial, lineage = breed(parents, moves, variables, draws, normals, self._downhill, self._sigma)
+        if run.binary:
+            trial = flip(trial.clip(0, 1).round(), run, rate=1 / x.shape[1])
+        children = run.evaluate(trial, population.labels.take(lineage, axis=0))
+        survivors, lead = self._select(population + children, population, run)
+        if "credit" not in self._without:
+            _credit(self._move_credit, moves, lead[len(x) :], 0.5)
+            _credit(self._variable_credit, np.where(moves == JUMP, variables, -1), lead[len(x) :], 0.3)
+        self._descend(*_regression(x, children.x, self._span, moves, lineage, lead))
+        return survivors
+
+    def _select(self, pool: Population, parents: Population, run: Run) -> tuple[Population, Array]:
+        """The survivors of a pool that begins with `parents`, and every point's lead over those; NaN if infeasible."""
+        feasible = (pool.violation == 0).nonzero()[0]
+        if len(feasible):
+            f = _scaled(pool.f.take(feasible, axis=0), parents.f.take(parents.best(), axis=0), self._extent)
+        else:  # the violation stands in for the objectives
+            feasible = np.isfinite(pool.violation).nonzero()[0]
+            f = np.log1p(pool.violation[feasible] / pool.violation.min())[:, None]
+        rows, merit, gained = pairwise_survival(f, int(feasible.searchsorted(len(parents))), run.size)
+        lead = np.full(len(pool), np.nan)
+        lead[feasible] = np.minimum(gained, 1e3)
+        order = f[rows, 0].argsort()
+        rows, self._merit = rows.take(order), merit.take(order)
+        self._places, rows = f.take(rows, axis=0), feasible.take(rows)
+        if len(rows) < run.size or f.shape[1] == 1:  # objectives cannot place them all, so their variables do
+            others = np.isnan(lead).nonzero()[0]
+            others = others[pool.violation[others].argsort(kind="stable")[: run.size - len(rows)]]
+            rows = np.concatenate((rows, others))
+            self._merit = np.concatenate((self._merit, -1e7 * np.arange(1, len(others) + 1, dtype=np.float32)))
+            self._places = (pool.x[rows] - run.lower) / self._span
+        return pool[rows], lead
+
+    def _descend(self, gram: Array, moment: Array, length: float, success: float) -> None:
+        """Fit lead = slope · step + curvature |step|² to the probes, and take Newton's step on that, within reach."""
+        self._probing = PROBING
+        if length > 0:
+            fit = np.linalg.solve(gram, moment)
+            slope = max(float(fit[:-2] @ fit[:-2]) ** 0.5, 1e-30)
+            length *= min(slope / max(-2 * fit[-2], 1e-30), 3.0)
+            if "downhill" not in self._without:
+                self._downhill = fit[:-2] * (length / slope)
+            growth = 1.3 if success >= 0.25 else 0.15  # probes that mostly fail are too long, whatever the fit says
+            self._sigma = min(max((growth * self._sigma * length / len(self._span) ** 0.5) ** 0.5, 1e-4), 0.15)
+
+
+@njit(cache=True, nogil=True)
+def _scaled(f: Array, front: Array, extent: Array) -> Array:
+    """f from its ideal point, in units of the front's extent.
+
+    `extent` is updated, and fades slowly, so that a front that has collapsed is not taken for the whole.
+    """
+    scaled = np.empty_like(f)
+    for k in range(len(extent)):
+        low = f[:, k].min()
+        extent[k] *= 0.96
+        if len(front):
+            extent[k] = max(extent[k], _largest(front[:, k], int(0.1 * len(front))) - front[:, k].min())
+        unit = max(extent[k], 0.02 * (_largest(f[:, k], min(2, len(f) - 1)) - low), 1e-300)
+        for i in range(len(f)):
+            scaled[i, k] = min((f[i, k] - low) / unit, 1e6)
+    return scaled
+
+
+@njit(cache=True, nogil=True)
+def _largest(values: Array, skip: int) -> float:
+    """The largest value once `skip` outliers are left out."""
+    top = np.full(skip + 1, -np.inf)
+    for value in values:
+        place = skip
+        if value > top[skip]:
+            while place > 0 and top[place - 1] < value:
+                top[place] = top[place - 1]
+                place -= 1
+            top[place] = value
+    return top[skip]
+
+
+@njit(cache=True, nogil=True)
+def _allot(shares: Array, credit: Array, draws: Array) -> tuple[Array, Array]:
+    """Moves in proportion to their shares, and random variables in proportion to their credit."""
+    moves, variables = np.zeros(len(draws), np.int64), np.zeros(len(draws), np.int64)
+    all_shares, all_credit = shares.sum(), credit.sum() + 0.3
+    for c in range(len(draws)):
+        left = (c + draws[0]) / len(draws) * all_shares - shares[0]
+        while left >= 0 and moves[c] < len(shares) - 1:
+            moves[c] += 1
+            left -= shares[moves[c]]
+        left = draws[c] * all_credit - credit[0] - 0.3 / len(credit)
+        while left >= 0 and variables[c] < len(credit) - 1:
+            variables[c] += 1
+            left -= credit[variables[c]] + 0.3 / len(credit)
+    return moves, variables
+
+
+@njit(cache=True, nogil=True)
+def _credit(credit: Array, kinds: Array, lead: Array, rate: float) -> None:
+    """Shift credit toward the kinds whose children lead most on average. A kind of -1 is none."""
+    cap = max(_largest(lead, 2), 0.0) + 1e-30  # or one lucky child would decide
+    gain, tries, total = np.zeros(len(credit)), np.zeros(len(credit)), 0.0
+    for c in range(len(lead)):
+        if kinds[c] >= 0:
+            gain[kinds[c]] += min(lead[c], cap) if lead[c] > 0 else 0.0
+            tries[kinds[c]] += 1
+    for k in range(len(credit)):
+        gain[k] /= max(tries[k], 1)
+        total += gain[k]
+    for k in range(len(credit) if total > 0 else 0):
+        credit[k] += rate * (gain[k] / total - credit[k])
+
+
+@njit(cache=True, nogil=True)
+def _regression(
+    x: Array, children: Array, span: Array, moves: Array, lineage: Array, lead: Array
+) -> tuple[Array, Array, float, float]:
+    """The normal equations for the probes' lead on their step, its square and 1.
+
+    Also their unit of length, 0 if there are too few, and the share of them that gained.
+    """
+    variables, count = len(span), 0
+    rows, gains = np.ones((len(moves), variables + 2)), np.empty(len(moves))
+    for c in range(len(moves)):
+        gains[count] = lead[len(x) + c] - min(lead[lineage[c, 0]], 0.0)
+        if moves[c] == PROBE and np.isfinite(gains[count]) and np.isfinite(lead[lineage[c, 0]]):
+            rows[count, variables] = 0
+            for j in range(variables):
+                rows[count, j] = (children[c, j] - x[lineage[c, 0], j]) / span[j]
+                rows[count, variables] += rows[count, j] ** 2
+            count += 1
+    gram, moment = np.zeros((variables + 2, variables + 2)), np.zeros(variables + 2)
+    usual = _largest(rows[:count, variables], count // 2) if count > 3 else 0.0
+    for c in range(count if usual > 0 else 0):
+        row = rows[c]
+        for j in range(variables):
+            row[j] /= np.sqrt(usual)
+        row[variables] /= usual
+        weight = 1 / (1 + row[variables]) ** 2  # the model is local, so long steps count for less
+        for j in range(len(row)):
+            moment[j] += weight * row[j] * gains[c]
+            for k in range(len(row)):
+                gram[j, k] += weight * row[j] * row[k]
+    for j in range(len(gram)):
+        gram[j, j] += 0.02
+    return gram, moment, np.sqrt(usual), np.sum(gains[:count] > 0) / max(count, 1)
