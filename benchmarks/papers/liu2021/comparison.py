@@ -1,6 +1,6 @@
 """Our means beside those of Liu, Li, Jin and Jiao (2021), as Markdown.
 
-    python benchmarks/liu_comparison.py RESULTS PUBLISHED.csv
+    python benchmarks/papers/liu2021/comparison.py RESULTS PUBLISHED.csv
 
 RESULTS is the folder that the experiments liu-table4.toml and liu-tables5-8.toml wrote, finished or not.
 PUBLISHED.csv has the columns table, metric (migd, spacing or hv), problem, frequency, severity, algorithm and mean.

@@ -9,7 +9,8 @@ import time
 
 from streamopt import Tracker
 from streamopt.bench import problems
-from streamopt.search.dmeands import DMEANDS, Leading
+from streamopt.search.optimizers.dmeands import DMEANDS
+from streamopt.search.responses.dmeands import Leading
 
 STEPS, CHANGES = 50_000, 20
 
