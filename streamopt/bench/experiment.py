@@ -72,13 +72,8 @@ class Experiment(Conditions):
             fault = error.errors()[0]
             key = ".".join(part for part in fault["loc"] if isinstance(part, str))
             if fault["type"] == "extra_forbidden":
-                known = (
-                    Experiment
-                    if len(fault["loc"]) == 1
-                    else Preference
-                    if "preferences" in fault["loc"][:-1]
-                    else Conditions
-                )
+                nested = Preference if "preferences" in fault["loc"][:-1] else Conditions
+                known = Experiment if len(fault["loc"]) == 1 else nested
                 raise unknown("key", key, known.model_fields) from None
             if fault["type"] == "missing" and len(fault["loc"]) == 1:
                 raise InputError(
