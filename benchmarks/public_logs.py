@@ -2,7 +2,7 @@
 
     STREAMOPT_LOGS=FOLDER python benchmarks/public_logs.py
 
-The references are first-order-plus-delay fits by SciPy least squares; docs/logs.md names the sources.
+The references are first-order-plus-delay fits by SciPy least squares; docs/results.md names the sources.
 """
 
 import os
