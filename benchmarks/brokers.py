@@ -6,7 +6,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from streamopt.live.broker import claim_port
+from streamopt.live.mqtt.broker import claim_port
 
 
 @contextmanager

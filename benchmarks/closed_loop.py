@@ -1,17 +1,16 @@
-"""Four ways to keep a changing plant tuned, on the same noise, spikes and loads. See docs/learning.md.
+"""Four ways to keep a changing plant tuned, on the same noise, spikes and loads. See docs/results.md.
 
 python benchmarks/closed_loop.py --seeds 20 --jobs 2
 """
 
 import argparse
-import asyncio
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
-from trial import LEARNT, Supervised, Troubled, loop_of
+from trial import LEARNT, RetunedDevice, Troubled, loop_of
 
 from streamopt.live.loopfile import Loop
 from streamopt.live.simulator import Device
@@ -20,6 +19,7 @@ from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
 from streamopt.tuning.front import front_message, solve
 from streamopt.tuning.model import Model
+from streamopt.tuning.reduction import reduce
 from streamopt.tuning.robustness import peak_sensitivity
 
 CHANGES = [(0.3, 1), (3, 1), (1, 2), (0.5, 2), (2, 1)]  # factors on gain and delay; each as a jump and as a drift
@@ -44,12 +44,12 @@ def oracle(name: str, objective: str, model: Model) -> Gains:
 def simc(name: str, model: Model) -> Gains:
     """SIMC at its usual speed, slowed if need be until it keeps the loop's Ms limit on this model."""
     loop = loop_of(name)
-    usual = max(rules.reduce(model, loop.controller, order=2).delay, 2 * loop.controller.sample_time)
+    usual = max(reduce(model, loop.controller, order=2).delay, 2 * loop.controller.sample_time)
     ladder = [rules.simc(model, loop.controller, usual * 1.1**k) for k in range(40)]
     return ladder[int(np.argmax(peak_sensitivity(model, loop.controller, ladder) <= loop.goal.limits["ms"]))]
 
 
-async def trial(name: str, seed: int, objective: str) -> dict[str, tuple[float, float, int, int]]:
+def trial(name: str, seed: int, objective: str) -> dict[str, tuple[float, float, int, int]]:
     """For each contender: scored IAE, the worst true Ms meanwhile, changes of gains, and those that were unstable."""
     loop, probe = aimed(name, objective), Troubled(name, seed)
     dt, hold = loop.controller.sample_time, probe.hold
@@ -59,10 +59,10 @@ async def trial(name: str, seed: int, objective: str) -> dict[str, tuple[float, 
     scored_from = hold * (np.ceil(end / hold - 0.25) + 0.25 + GRACE)
     times = dt * np.arange(round((scored_from + SCORED * hold) / dt))
 
-    async def run(plant: Troubled, device: Device, step: Any) -> tuple[float, float, int, int]:
+    def run(plant: Troubled, device: Device, step: Any) -> tuple[float, float, int, int]:
         iae, seen, sent, before = 0.0, set(), [], device.gains
         for t in times.tolist():
-            sp = (await step(t))["sp"]
+            sp = (step(t))["sp"]
             if device.gains != before:
                 sent.append(peak_sensitivity(plant.truth(t, dt), loop.controller, before := device.gains)[0])
             if t >= scored_from:
@@ -71,31 +71,31 @@ async def trial(name: str, seed: int, objective: str) -> dict[str, tuple[float, 
         ms = max(peak_sensitivity(plant.truth(times[-1], dt, sp), loop.controller, gains)[0] for sp, gains in seen)
         return iae, float(ms), len(sent), int(np.isinf(sent).sum())
 
-    async def follow(schedule: list[tuple[float, Gains]]) -> tuple[float, float, int, int]:
+    def follow(schedule: list[tuple[float, Gains]]) -> tuple[float, float, int, int]:
         device = Device(plant := Troubled(name, seed, change), loop.controller, loop.gains, seed=seed)
 
-        async def step(t: float) -> dict[str, float]:
+        def step(t: float) -> dict[str, float]:
             while schedule and schedule[0][0] <= t:
                 device.take(schedule.pop(0)[1]._asdict())
             return device.step()
 
-        return await run(plant, device, step)
+        return run(plant, device, step)
 
-    ours = Supervised(loop, plant := Troubled(name, seed, change), seed)
-    result = await run(plant, ours.device, lambda _: ours.step())
+    ours = RetunedDevice(loop, plant := Troubled(name, seed, change), seed)
+    result = run(plant, ours.device, lambda _: ours.step())
     models = [(event["t"], Model(*(event["model"][key] for key in ("num", "den", "delay")))) for event in ours.models]
     middle = float(np.mean(plant.inner.setpoints))
     known = [(t, oracle(name, objective, plant.truth(at, dt, middle))) for t, at in ((0.0, 0.0), (end, end))]
     return {
-        "fixed": await follow([]),
-        "SIMC": await follow([(t, simc(name, model)) for t, model in models]),
+        "fixed": follow([]),
+        "SIMC": follow([(t, simc(name, model)) for t, model in models]),
         "streamopt": result,
-        "oracle": await follow(known),
+        "oracle": follow(known),
     }
 
 
 def job(task: tuple[str, int, str]) -> dict[str, tuple[float, float, int, int]]:
-    return asyncio.run(trial(*task))
+    return trial(*task)
 
 
 def report(label: str, results: list[dict[str, Any]]) -> None:

@@ -1,4 +1,4 @@
-"""One service, many simulated loops, in real time behind Mosquitto. See docs/scale.md.
+"""One service, many simulated loops, in real time behind Mosquitto. See docs/results.md.
 
     python benchmarks/fleet.py 20 200 [--seconds 600] [--work learnt|announced|idle] [-- FLAGS FOR RUN]
 
@@ -23,11 +23,11 @@ import numpy as np
 import psutil
 from brokers import mosquitto
 
-from streamopt.live.inputs import Sample
+from streamopt.live.intake.types import Sample
 from streamopt.live.loopfile import load_loop
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.simulator import Device
-from streamopt.live.store import reading
+from streamopt.live.store.database import reading
 from streamopt.plants.processes import Process
 
 LOOP = """name = "{name}"
@@ -48,11 +48,11 @@ class Flow(Process):
         super().__init__(steady=True)
         self.work, self.delay, self.leak = work, rng.uniform(1.5, 2.5), 1 / rng.uniform(3, 5)
         self.gains = rng.uniform(0.8, 1.1) * np.array([1, rng.uniform(1.5, 1.7)])
-        self.spell = rng.uniform(100, 140)
-        self.offset = rng.uniform(0, self.spell)
+        self.describe_gains = rng.uniform(100, 140)
+        self.offset = rng.uniform(0, self.describe_gains)
 
     def changes(self, t):
-        return 0 if self.work == "idle" else int((t + self.offset) / self.spell)
+        return 0 if self.work == "idle" else int((t + self.offset) / self.describe_gains)
 
     def setpoint(self, t):
         return super().setpoint(t + self.offset)

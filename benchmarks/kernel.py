@@ -9,12 +9,12 @@ from collections.abc import Callable
 import control
 import numpy as np
 
-from streamopt.tuning import kernel
 from streamopt.tuning.controller import Controller
 from streamopt.tuning.design import Design, Goal
 from streamopt.tuning.model import Model
 from streamopt.tuning.robustness import peak_sensitivity
-from streamopt.tuning.sampling import sample
+from streamopt.tuning.scoring import kernel
+from streamopt.tuning.scoring.sampling import sample
 
 DT, SAMPLES, CANDIDATES, PEER_CANDIDATES = 0.1, 1000, 100, 10
 TARGET = 1000

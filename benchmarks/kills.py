@@ -17,10 +17,10 @@ from collections.abc import Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from streamopt.live.inputs import Sample
-from streamopt.live.mqtt import Broker, Link
-from streamopt.live.replay import replay_session
-from streamopt.live.store import FILE, reading
+from streamopt.live.intake.types import Sample
+from streamopt.live.mqtt.connection import Broker, Link
+from streamopt.live.store.database import FILE, reading
+from streamopt.live.store.replay import replay_session
 
 ROOT = "streamopt/oven/"
 LOOP = """
@@ -79,7 +79,9 @@ async def until(condition: Callable[[], object]) -> None:
 async def service(*arguments: object):
     """`streamopt run`, killed on leaving. It is forked with its imports done, which saves seconds each time."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["streamopt.cli", "streamopt.live.service", "streamopt.live.broker", "control"])
+    context.set_forkserver_preload(
+        ["streamopt.cli", "streamopt.live.service.serve", "streamopt.live.mqtt.broker", "control"]
+    )
     script = "import os, sys, streamopt.cli; sys.stdout = open(os.devnull, 'w'); streamopt.cli.app(arguments)"
     process = context.Process(target=exec, args=(script, {"arguments": ["run", *map(str, arguments)]}))
     await asyncio.to_thread(process.start)
@@ -137,7 +139,7 @@ async def trial(url: str, folder: Path, kills: int, seed: int = 0) -> dict[str, 
         device.cancel()
     with reading(state / FILE) as store:
         audited = [{"id": row["id"], **row["gains"]} for row in store.audit() if row["kind"] == "sent"]
-        verdicts = [(await replay_session(store, session)).verdict for session in store.sessions()]
+        verdicts = [replay_session(store, session).verdict for session in store.sessions()]
     heard = {(m["id"], m["kp"], m["ki"], m["kd"], m["tf"]) for m in world.gains}
     return {
         "kills": kills,

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
 
 LOOP = 'name = "latency"\n[controller]\nkp = 0.5\nki = 0.01\nsample_time = 1.0\noutput = [0, 100]\n'
 WARM_UP, MODELS = 5, 50

@@ -15,7 +15,7 @@ from collections import Counter
 from pathlib import Path
 
 from streamopt.live.loopfile import load_loop
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.simulator import Device
 from streamopt.plants import loop_file
 from streamopt.plants.heater import HOLD, Heater

@@ -1,4 +1,4 @@
-"""srs-plus beside pymoo, on the same problems, times and evaluations. See docs/srs-plus.md.
+"""srs-plus beside pymoo, on the same problems, times and evaluations. See docs/results.md.
 
 python benchmarks/peers.py quality [--law sine|walk|jump|recur] [--seeds 10]
 python benchmarks/peers.py kgb | speed | ablation
@@ -20,8 +20,8 @@ from scipy.stats import gmean, mannwhitneyu
 
 from streamopt import Problem, Tracker
 from streamopt.bench import problems
-from streamopt.search.adaptive import INGREDIENTS, Adaptive
-from streamopt.search.audition import PREDICTORS, Audition
+from streamopt.search.optimizers.adaptive import COMPONENTS, Adaptive
+from streamopt.search.responses.ensemble import PREDICTORS, Ensemble
 
 SUITE = [f"DF{k}" for k in range(1, 15)]
 HELD_OUT = ["DF4", "DF7", "DF11", "DF13"]  # with seeds below 100, these played no part in the design
@@ -84,7 +84,7 @@ def stepper(who, problem, objectives, seed, size=SIZE):
         return step
     if who.startswith("no "):
         lacking = set(who.split()[1:])
-        who = Adaptive(without=lacking & set(INGREDIENTS)), Audition(without=lacking & set(PREDICTORS))
+        who = Adaptive(without=lacking & set(COMPONENTS)), Ensemble(without=lacking & set(PREDICTORS))
     tracker = Tracker(problem, who, size, seed)
     return lambda env: (tracker.step(env).f, tracker.evaluations)
 
@@ -172,7 +172,7 @@ def speed(_options):
 def ablation(options):
     """Each cell is the MIGD without an ingredient over that with it, in geometric mean."""
     memory = "recall blend"
-    lacks = [*INGREDIENTS, *PREDICTORS[1:], memory, " ".join(PREDICTORS[1:])]
+    lacks = [*COMPONENTS, *PREDICTORS[1:], memory, " ".join(PREDICTORS[1:])]
     contenders, laws = ["srs-plus", *(f"no {lack}" for lack in lacks)], options.law.split(",")
     names = [name for name in SUITE if name not in HELD_OUT] + ["FDA3"]
     logs = [np.log(measure(names, contenders, options, law)[..., 0]).mean(axis=(0, 2)) for law in laws]

@@ -19,10 +19,10 @@ import numpy as np
 from pid_reference import LEVELS, PLANTS, design_of, reference
 
 from streamopt.errors import RefusalError
-from streamopt.live.fronts import PATIENCE
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
+from streamopt.live.retuner.front_search import PATIENCE
 from streamopt.search import Tracker
-from streamopt.tuning.classic import RULES, by_rule
+from streamopt.tuning.advice.textbook import RULES, by_rule
 from streamopt.tuning.design import pid_problem
 from streamopt.tuning.front import front_message, solve
 from streamopt.tuning.model import Model

@@ -10,7 +10,7 @@ from pymoo.problems.dynamic import df
 from scipy.stats import mannwhitneyu
 
 from streamopt import Problem, Tracker
-from streamopt.search.nsga import NSGA2
+from streamopt.search.optimizers.nsga2 import NSGA2
 from streamopt.search.responses import RDI
 
 FREQUENCY = SEVERITY = 10

@@ -4,29 +4,28 @@ python benchmarks/quiet.py --jobs 2
 """
 
 import argparse
-import asyncio
 from concurrent.futures import ProcessPoolExecutor
 
-from trial import LEARNT, Supervised, Troubled, loop_of
+from trial import LEARNT, RetunedDevice, Troubled, loop_of
 
 TUNING_IN = 10  # set-point moves in which the starting gains are replaced; every later change is needless
 
 
-async def trial(name: str, samples: int, seed: int) -> str:
+def trial(name: str, samples: int, seed: int) -> str:
     loop = loop_of(name)
-    moving = Supervised(loop, plant := Troubled(name, seed), seed)
-    still = Supervised(loop, Troubled(name, seed, moves=False), seed)
+    moving = RetunedDevice(loop, plant := Troubled(name, seed), seed)
+    still = RetunedDevice(loop, Troubled(name, seed, moves=False), seed)
     since = TUNING_IN * plant.hold
     for _ in range(samples + round(since / loop.controller.sample_time)):
-        await moving.step()
+        moving.step()
     for _ in range(samples):
-        await still.step()
+        still.step()
     retunes, models = sum(t > since for t, _ in moving.sent), sum(event["t"] > since for event in moving.models)
     return f"| {name} | {retunes} | {models} | {len(still.models)} |"
 
 
 def job(task: tuple[str, int, int]) -> str:
-    return asyncio.run(trial(*task))
+    return trial(*task)
 
 
 def main() -> None:

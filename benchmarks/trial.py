@@ -1,4 +1,4 @@
-"""What the closed-loop benchmarks share: a plant with changes, loads and spikes, and a supervisor with no broker."""
+"""What the closed-loop benchmarks share: a plant with changes, loads and spikes, and a retuner that keeps it tuned."""
 
 from collections import deque
 from dataclasses import replace
@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from streamopt.live.inputs import Sample
+from streamopt import Retuner
 from streamopt.live.loopfile import Loop, load_loop
 from streamopt.live.simulator import Device
-from streamopt.live.supervisor import Supervisor
 from streamopt.plants import PLANTS, loop_file
 from streamopt.tuning.model import Model
 
@@ -59,19 +58,19 @@ class Troubled:
         return replace(model, num=(gain * model.num[0],), delay=model.delay + later * dt)
 
 
-class Supervised:
-    """A device under a supervisor. `sent` holds the time and message of each change of gains."""
+class RetunedDevice:
+    """A device under a `Retuner`. `sent` holds the time and message of each change of gains."""
 
     def __init__(self, loop: Loop, plant: Troubled, seed: int) -> None:
         self.device = Device(plant, loop.controller, loop.gains, seed=seed)
         self.events: list[dict[str, Any]] = []
         self.sent: list[tuple[float, dict[str, Any]]] = []
-        self._supervisor = Supervisor(loop, self._hear)
+        self._retuner = Retuner(loop)
 
-    async def step(self) -> dict[str, float]:
+    def step(self) -> dict[str, float]:
         row = self.device.step()
-        gains = row["kp"], row["ki"], row["kd"]
-        await self._supervisor.handle(Sample(row["t"], row["sp"], row["pv"], row["op"], gains))
+        for leaf, payload in self._retuner.feed("telemetry", row):
+            self._hear(leaf, payload)
         return row
 
     @property

@@ -11,7 +11,7 @@ from .messages import Event, Sample, Units
 from .text import with_unit
 
 if TYPE_CHECKING:
-    from streamopt.tuning.experiment import Response
+    from streamopt.tuning.scoring.experiment import Response
 
 # Mid tones, which read on a light page and on a dark one.
 BLUE, GREY, ORANGE, GREEN, PURPLE, RED = "#2b7bd6", "#8a9099", "#e8820c", "#1fa060", "#9467bd", "#e0484d"

@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from streamopt.errors import RefusalError
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
 
 from .messages import Audit, Event, Front, Past, Sample, Status, Units
 
@@ -95,7 +95,7 @@ class Feed:
                 self.loops = self.loops | {name: self.loops.get(name, History()).after(leaf, payload, retained)}
 
     def send(self, name: str, leaf: str, payload: dict[str, Any]) -> None:
-        """Publish an order now or never, from any thread. Every order passes here, whatever a page lets one press."""
+        """Publish a command now or never, from any thread. Every command passes here, whichever page gave it."""
         if not self.control:
             raise RefusalError("This dashboard is read-only. Start it on loopback, or with --allow-control.")
         if name not in self.loops:

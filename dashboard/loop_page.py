@@ -7,7 +7,7 @@ import streamlit as st
 
 from streamopt.errors import StreamoptError
 
-from . import charts, front_chart, orders, picker, preference_form, text
+from . import charts, commands, front_chart, picker, preference_form, text
 from .condition import condition, data_age, improvement
 from .feed import Feed, History
 from .prediction import model_of, replayed
@@ -24,7 +24,7 @@ def show(feed: Feed) -> None:
         st.session_state["loop"] = wanted
     name = st.selectbox("Loop", names, key="loop", label_visibility="collapsed", width=320)
     st.query_params["name"] = name
-    orders.attend(feed)
+    commands.attend(feed)
     _live(feed, name)
     sections = {"Pick a tuning": picker.show, "Preference": preference_form.show, "Model": _model, "Record": _record}
     section = st.segmented_control("Section", sections, default="Model", label_visibility="collapsed")
@@ -67,7 +67,7 @@ def _live(feed: Feed, name: str) -> None:
             st.caption("No telemetry yet.")
     with right:
         _front(loop)
-    orders.bar(feed, name, loop)
+    commands.bar(feed, name, loop)
 
 
 def _figures(loop: History, *, alive: bool) -> None:

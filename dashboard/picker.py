@@ -9,7 +9,7 @@ from streamopt.errors import StreamoptError
 from streamopt.tuning.design import Design
 from streamopt.tuning.robustness import margins
 
-from . import charts, front_chart, orders, text
+from . import charts, commands, front_chart, text
 from .feed import Feed, History
 from .messages import Point, Tuning, Units
 from .prediction import design_of
@@ -68,10 +68,10 @@ def _actions(feed: Feed, name: str, point: Point, model: int) -> None:
     if _retuned(st.session_state.get("still", loop), loop):
         st.rerun()
     outdated = "The model has changed: take the latest front." if loop.status.model not in (model, None) else None
-    why_not = orders.obstacle(feed, loop, sends_gains=True) or outdated
+    why_not = commands.obstacle(feed, loop, sends_gains=True) or outdated
     with st.container(horizontal=True):
-        order = orders.naming(name, "apply", point, model, loop.status.gains)
-        orders.button("Apply", order, why_not, type="primary")
+        command = commands.naming(name, "apply", point, model, loop.status.gains)
+        commands.button("Apply", command, why_not, type="primary")
         if st.button("Take the latest front", on_click=forget):
             st.rerun()
     st.caption(why_not or "The tuner checks the gains against its limits again before it sends them.")

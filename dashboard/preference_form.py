@@ -6,7 +6,7 @@ import streamlit as st
 
 from streamopt.tuning.goal import OBJECTIVES
 
-from . import orders, text
+from . import commands, text
 from .feed import Feed, History
 from .messages import Wish
 
@@ -52,12 +52,12 @@ def _sphere(name: str, loop: History, names: list[str], wish: Wish) -> dict[str,
 @st.fragment(run_every=2.0)
 def _actions(feed: Feed, name: str, message: dict[str, Any]) -> None:
     loop = feed.loops.get(name, History())
-    blocked, wish = orders.obstacle(feed, loop), loop.status.preference
-    setting = orders.Order(name, "preference", message, f"Prefer {describe(Wish(**message))}?")
-    clearing = orders.Order(name, "preference", {}, "Go back to the loop file's preference, if it has one?")
+    blocked, wish = commands.obstacle(feed, loop), loop.status.preference
+    setting = commands.Command(name, "preference", message, f"Prefer {describe(Wish(**message))}?")
+    clearing = commands.Command(name, "preference", {}, "Go back to the loop file's preference, if it has one?")
     with st.container(horizontal=True, vertical_alignment="center"):
-        orders.button("Set preference", setting, blocked or (None if message else "Fill in a value."), type="primary")
-        orders.button("Clear preference", clearing, blocked or (None if wish else "There is none."))
+        commands.button("Set preference", setting, blocked or (None if message else "Fill in a value."), type="primary")
+        commands.button("Clear preference", clearing, blocked or (None if wish else "There is none."))
         st.text(f"Now: {describe(wish or Wish())}.")
 
 

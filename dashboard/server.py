@@ -10,8 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from streamopt.errors import InputError, StreamoptError
-from streamopt.live.broker import LOOPBACK
-from streamopt.live.mqtt import Broker
+from streamopt.live.mqtt.broker import LOOPBACK
+from streamopt.live.mqtt.connection import Broker
 
 USUAL_PORT = 8501
 

@@ -9,13 +9,13 @@ import pandas as pd
 import streamlit as st
 
 from streamopt.errors import RefusalError, StreamoptError
-from streamopt.tuning import typed, wording
-from streamopt.tuning.advice import Advice
-from streamopt.tuning.figures import figures, log_figure
+from streamopt.tuning.advice import number_parsing, wording
+from streamopt.tuning.advice.figures import figures, log_figure
+from streamopt.tuning.advice.report import report
+from streamopt.tuning.advice.result import Advice
+from streamopt.tuning.advice.tune import tune
 from streamopt.tuning.forms import FORMS
 from streamopt.tuning.logs import Log, read_columns, read_log
-from streamopt.tuning.offline import tune
-from streamopt.tuning.report import report
 
 _ROLES = {"time": "Time", "pv": "Measurement (pv)", "op": "Output (op)", "sp": "Set point (sp)"}
 _ORDERS = {None: "from the file", True: "day first", False: "month first"}
@@ -105,15 +105,15 @@ def _options(log: Log) -> dict[str, Any]:
     options = {
         "form": a.selectbox("Form", list(FORMS), help="The gains are tuned for this controller's own filter."),
         "structure": b.selectbox("Terms", ["pid", "pi", "p"], None, str.upper, placeholder="PID"),
-        "present": typed.gains(c.text_input("Present gains, in that form", placeholder="2, 0.1, 0") or None),
+        "present": number_parsing.gains(c.text_input("Present gains, in that form", placeholder="2, 0.1, 0") or None),
         "max_ms": d.number_input("Highest Ms", value=1.8, step=0.1, format="%g"),
     }
     with st.expander("Step, actuator, scales and more limits"):
         a, b, c, d = st.columns(4)
         output = a.text_input("Output range", placeholder="0:100") or None
         options |= {
-            "output_range": typed.numbers("Output range", output),
-            "step": typed.step(b.text_input("Set-point step", placeholder="20:70") or None),
+            "output_range": number_parsing.numbers("Output range", output),
+            "step": number_parsing.step(b.text_input("Set-point step", placeholder="20:70") or None),
             "max_overshoot": number(c, "Most overshoot (%)", "no limit"),
             "max_overshoot_pv": number(d, "Most overshoot (pv units)", "no limit"),
             "sample_time": number(a, "Sample time (s)", "the log's"),

@@ -8,7 +8,7 @@ from streamopt.errors import InputError, RefusalError, StreamoptError
 
 if TYPE_CHECKING:
     from streamopt.engine import Update, track
-    from streamopt.live.retuner import Retuner
+    from streamopt.live.retuner.retuner import Retuner
     from streamopt.search import Front, Problem, Sphere, Tracker
     from streamopt.tuning.advice.result import Advice
     from streamopt.tuning.advice.tune import tune
@@ -32,7 +32,7 @@ _HOMES = {
     "Advice": "tuning.advice.result",
     "Front": "search",
     "Problem": "search",
-    "Retuner": "live.retuner",
+    "Retuner": "live.retuner.retuner",
     "Sphere": "search",
     "Tracker": "search",
     "Update": "engine",

@@ -1,4 +1,4 @@
-"""The public surface, a fact to a line, read from the running product. docs/python-api.md says what is public.
+"""The public surface, a fact to a line, read from the running product. docs/python.md says what is public.
 
 python tests/surface.py             adds what is new to surface.txt, and removes nothing
 python tests/surface.py --afresh    also forgets what has gone, which breaks a promise once that has been released
@@ -25,10 +25,11 @@ from pydantic import BaseModel
 import streamopt
 from streamopt import bench, cli
 from streamopt.bench import problems, scores
-from streamopt.live.inputs import Command
-from streamopt.live.tables import LoopFile
+from streamopt.live.intake.types import Command
+from streamopt.live.loopfile.tables import LoopFile
 from streamopt.plants import PLANTS
-from streamopt.search import algorithms, steering
+from streamopt.search import algorithms
+from streamopt.search.preference import handlers
 from streamopt.tuning.forms import FORMS, form_named
 from streamopt.tuning.goal import OBJECTIVES
 from streamopt.tuning.preference import Preference
@@ -51,6 +52,7 @@ MEMBERS = {
     "Problem": "()",
     "Response": "respond",
     "Results": "runs environments fronts",
+    "Retuner": "() feed",
     "Run": "size lower upper rng sentries uniform evaluate",
     "Sphere": "() centre radius scale excess",
     "Tracker": "() step save restore bootstrap evaluations generation changes members converged shares threshold "
@@ -104,6 +106,13 @@ def python():
     yield from (f"Advice.comparison[{name!r}]" for name in advice.comparison)
 
 
+def imports():
+    """Each import that a release's manual or examples showed, and that still works."""
+    for fact in recorded("imports"):
+        exec(fact, {})
+        yield fact
+
+
 def commands():
     group = typer.main.get_command(cli.app)
     for name, command in {"streamopt": group, **group.commands}.items():
@@ -150,7 +159,7 @@ def files():
 def names():
     lists = {
         "algorithm": algorithms.names(),
-        "handler": steering.HANDLERS,
+        "handler": handlers.HANDLERS,
         "indicator": scores.ALL,
         "objective": OBJECTIVES,
         "optimizer": algorithms.OPTIMIZERS,
@@ -228,14 +237,16 @@ async def live(port):
         if leaf not in ("command", "preference"):
             facts.update(fields(f"events({message['kind']})" if leaf == "events" else leaf, message))
     # One session cannot reach every state and kind of event, so these are the documented ones that the code has.
-    code = "".join(file.read_text() for file in (ROOT / "streamopt/live").glob("*.py"))
-    for title, rows in re.findall(r"^\| (state|kind) \|.*\n((?:\|.*\n)+)", (ROOT / "docs/mqtt.md").read_text(), re.M):
+    code = "".join(file.read_text() for file in (ROOT / "streamopt/live").rglob("*.py"))
+    for title, rows in re.findall(
+        r"^\| (state|kind) \|.*\n((?:\|.*\n)+)", (ROOT / "docs/reference.md").read_text(), re.M
+    ):
         words = re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in rows.splitlines()))
         facts.update(f"{title} {word}" for word in words if f'"{word}"' in code)
     return facts
 
 
-AREAS = {"python": python, "commands": commands, "files": files, "names": names, "outputs": outputs}
+AREAS = {"python": python, "imports": imports, "commands": commands, "files": files, "names": names, "outputs": outputs}
 
 
 def recorded(area):

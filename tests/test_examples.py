@@ -28,6 +28,13 @@ def test_knapsack_ends_by_spending_most_of_the_last_budget():
     assert line.startswith("budget 450:") and 400 <= int(line.split()[-1]) <= 450
 
 
+def test_the_simple_pid_loop_is_tuned_and_gets_more_gain_when_its_heater_weakens():
+    lines = [line.split() for line in output("retune_simple_pid.py").splitlines()]
+    sent = [(int(words[0]), float(words[4].rstrip(","))) for words in lines if words[2] == "Sent"]
+    before = [kp for t, kp in sent if t < 4000][-1]
+    assert before > 2 and sent[-1][1] / before == pytest.approx(1 / 0.55, rel=0.25)
+
+
 @pytest.mark.parametrize("file", sorted(EXAMPLES.glob("*.toml")), ids=lambda file: file.name)
 def test_a_loop_file_loads_with_gains_that_its_device_can_take(file):
     loop = load_loop(file)

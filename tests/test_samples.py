@@ -18,7 +18,7 @@ from streamlit.testing.v1 import AppTest
 from streamopt import InputError, Tracker, bench
 from streamopt.cli import main
 from streamopt.live.loopfile import load_loop
-from streamopt.live.supervisor import Supervisor
+from streamopt.live.retuner.supervisor import Supervisor
 
 SAMPLES = Path(__file__).with_name("samples")
 RELEASES = sorted(folder.name for folder in SAMPLES.glob("[0-9]*"))

@@ -39,7 +39,7 @@ async def test_the_service_keeps_its_topics_fields_and_metrics(mosquitto):
 
 
 def test_the_api_page_has_every_public_name():
-    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/python-api.md").read_text()))))
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/python.md").read_text()))))
     exported = {name for package in SURFACE["PACKAGES"] for name in import_module(package).__all__}
     members = {name for names in SURFACE["MEMBERS"].values() for name in names.split() if name[0].isalpha()}
     assert not (exported | members) - quoted

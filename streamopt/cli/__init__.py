@@ -11,7 +11,7 @@ from streamopt.cli.bench import ListsCommand, bench
 from streamopt.cli.catalogue import catalogue
 from streamopt.cli.demo import demo
 from streamopt.cli.live import dashboard, run, simulate
-from streamopt.cli.records import audit, replay
+from streamopt.cli.recordings import audit, replay
 from streamopt.cli.tune import tune
 from streamopt.errors import StreamoptError
 

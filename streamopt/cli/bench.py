@@ -76,7 +76,7 @@ def _pairs(text: str) -> list[tuple[str, str]]:
 
 
 def _conduct(file: Path | None, keys: dict[str, Any], out: Path, workers: int | None, scheduler: str | None) -> None:
-    from streamopt.machines import ONE_THREAD
+    from streamopt.parallel import ONE_THREAD
 
     os.environ.update(ONE_THREAD)  # before NumPy loads, since one worker means this process
 

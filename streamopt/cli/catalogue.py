@@ -10,7 +10,7 @@ def catalogue() -> None:
     from streamopt.bench.scores import ALL
     from streamopt.plants import PLANTS
     from streamopt.search.algorithms import DEFAULT, OPTIMIZERS, RESPONSES, label, presets
-    from streamopt.search.steering import HANDLERS
+    from streamopt.search.preference.handlers import HANDLERS
     from streamopt.tuning.forms import FORMS
     from streamopt.tuning.goal import OBJECTIVES
 

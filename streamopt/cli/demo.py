@@ -7,7 +7,7 @@ import typer
 
 from streamopt.cli.live import PlantArgument, ready_made, serve_dashboard
 from streamopt.cli.logs import logging_as
-from streamopt.cli.running import say, together, until_stopped
+from streamopt.cli.long_running import say, together, until_stopped
 from streamopt.errors import InputError
 
 
@@ -18,7 +18,7 @@ def demo(
     ] = None,
     no_dashboard: Annotated[bool, typer.Option("--no-dashboard", help="Follow it on the terminal only.")] = False,
 ) -> None:
-    """Watch a simulated plant drift and be retuned."""
+    """Probation a simulated plant drift and be retuned."""
     if duration is not None and not duration > 0:
         raise InputError(f"--duration must be a positive number of seconds, not {duration}.")
     with logging_as(as_json=False):
@@ -26,9 +26,9 @@ def demo(
 
 
 async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> None:
-    from streamopt.live.broker import embedded_broker
-    from streamopt.live.mqtt import Link
-    from streamopt.live.service import serve
+    from streamopt.live.mqtt.broker import embedded_broker
+    from streamopt.live.mqtt.connection import Link
+    from streamopt.live.service.serve import serve
     from streamopt.live.simulator import simulate
 
     loop, device = ready_made(plant)

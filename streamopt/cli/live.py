@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from streamopt.cli.logs import logging_as
-from streamopt.cli.running import Job, say, together, until_stopped
+from streamopt.cli.long_running import Job, say, together, until_stopped
 from streamopt.errors import InputError
 
 if TYPE_CHECKING:
     from streamopt.live.loopfile import Loop
-    from streamopt.live.mqtt import Broker
+    from streamopt.live.mqtt.connection import Broker
     from streamopt.live.simulator import Device
 
 log = logging.getLogger(__name__)
@@ -69,9 +69,9 @@ def run(
         "key_file": key_file,
     }
     with logging_as(as_json=log_format == "json"):
-        from streamopt.live.broker import LOOPBACK
-        from streamopt.live.fleet import load_loops
-        from streamopt.live.mqtt import Broker
+        from streamopt.live.loopfile.fleet import load_loops
+        from streamopt.live.mqtt.broker import LOOPBACK
+        from streamopt.live.mqtt.connection import Broker
 
         if broker is None and any(access.values()):
             raise InputError("The embedded broker takes no credentials or certificates. Name yours with --broker.")
@@ -83,8 +83,8 @@ def run(
 
 
 async def _run(loops: list["Loop"], given: "Broker | None", state: Path | None, **options: Any) -> None:
-    from streamopt.live.broker import embedded_broker
-    from streamopt.live.service import serve
+    from streamopt.live.mqtt.broker import embedded_broker
+    from streamopt.live.service.serve import serve
 
     async with nullcontext(given) if given else embedded_broker() as broker:
         log.info("Broker: %s", broker, extra={"kind": "broker"})
@@ -105,7 +105,7 @@ def simulate(
 ) -> None:
     """Simulate a plant with its own PID, as a device on MQTT."""
     from streamopt.live import simulator
-    from streamopt.live.mqtt import Broker
+    from streamopt.live.mqtt.connection import Broker
 
     address = Broker.parse(
         broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
@@ -133,7 +133,7 @@ def dashboard(
     key_file: KeyOption = None,
 ) -> None:
     """Serve the dashboard."""
-    from streamopt.live.mqtt import Broker
+    from streamopt.live.mqtt.connection import Broker
 
     source = Broker.parse(
         broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
@@ -144,7 +144,7 @@ def dashboard(
 
 async def _unless_refused(broker: "Broker", job: Job) -> None:
     """Run `job`, but end with an error if the broker's first answer is a refusal. A later one is only logged."""
-    from streamopt.live.mqtt import admitted
+    from streamopt.live.mqtt.connection import admitted
 
     async def watch() -> None:
         await admitted(broker)

@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from streamopt.cli.running import printable
+from streamopt.cli.long_running import printable
 from streamopt.errors import StreamoptError
 
 log = logging.getLogger(__name__)

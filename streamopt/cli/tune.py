@@ -66,7 +66,8 @@ def tune(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document: the front message.")] = False,
 ) -> None:
     """Find PID gains from a logged test or a known model."""
-    from streamopt.tuning import offline, typed, wording
+    from streamopt.tuning.advice import number_parsing, wording
+    from streamopt.tuning.advice.tune import tune as tune_loop
     from streamopt.tuning.logs import read_log
 
     def say(lines: Iterable[str]) -> None:
@@ -78,9 +79,9 @@ def tune(
         _check_targets([path for path in (report, loop_file) if path], log, force=force)
         given: dict[str, Any] = {
             "model": _model(model, num, den, delay),
-            "present": typed.gains(present),
-            "output_range": typed.numbers("--output-range", output_range),
-            "step": typed.step(step),
+            "present": number_parsing.gains(present),
+            "output_range": number_parsing.numbers("--output-range", output_range),
+            "step": number_parsing.step(step),
         }
         if (log is None) == (given["model"] is None):
             raise InputError("Give either a log, or a model with --model K,TAU,DELAY or --num and --den.")
@@ -96,7 +97,7 @@ def tune(
             given |= {"t": data.t, "op": data.op, "pv": data.pv, "sp": data.sp}
             if full_scale is None and output_range is None:
                 full_scale = data.full_scale
-        advice = offline.tune(
+        advice = tune_loop(
             form=form or "parallel", structure=structure, sample_time=sample_time, filter_time=filter_time,
             derivative_on=derivative_on, present_form=present_form, operating_point=operating_point, max_ms=max_ms,
             max_overshoot=max_overshoot, max_overshoot_pv=max_overshoot_pv, max_noise_gain=max_noise_gain,
@@ -106,7 +107,7 @@ def tune(
         if loop_file:
             say([_write(loop_file, advice.loop_file(name), force=force)])
         if report:
-            from streamopt.tuning.report import report as render
+            from streamopt.tuning.advice.report import report as render
 
             say([_write(report, render(advice, title=name, source=source), force=force)])
     except StreamoptError as error:
@@ -118,8 +119,8 @@ def tune(
 
 
 def _model(first_order: str | None, num: str | None, den: str | None, delay: float | None) -> "Model | None":
+    from streamopt.tuning.advice.number_parsing import numbers
     from streamopt.tuning.model import Model
-    from streamopt.tuning.typed import numbers
 
     if (first_order, num, den, delay) == (None,) * 4:
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from streamopt.errors import InputError
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.model import Model
 

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from streamopt.search import Problem
 from streamopt.tuning import rules
 from streamopt.tuning.controller import Controller, as_rows
-from streamopt.tuning.experiment import BASIC, Experiment, Response
 from streamopt.tuning.goal import OBJECTIVES, Goal
-from streamopt.tuning.memory import Memory
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
+from streamopt.tuning.reduction import reduce
 from streamopt.tuning.robustness import analyse, peak_sensitivity
+from streamopt.tuning.score_cache import ScoreCache
+from streamopt.tuning.scoring.experiment import BASIC, Experiment, Response
 
 __all__ = ["OBJECTIVES", "Design", "Goal", "Response", "pid_problem"]
 
@@ -93,7 +94,7 @@ class Design:
         (row,) = as_rows(gains)
         ms, crossover, _ = analyse(self.model, self.controller, row)
         if ms[0] == math.inf:
-            crossover[0] = self.model.poles.real.max(initial=2 / rules.reduce(self.model, self.controller).delay)
+            crossover[0] = self.model.poles.real.max(initial=2 / reduce(self.model, self.controller).delay)
         return self.experiment.response(row[None], crossover)
 
     @cached_property
@@ -158,7 +159,7 @@ class Design:
     def _encode(self, gains: np.ndarray) -> np.ndarray:
         """Decision vectors within the goal's bounds. A log scale has no 0, so an absent kd becomes a slight one."""
         terms = abs(gains[:, :3])
-        slight = 0.03 * terms[:, 0] * rules.reduce(self.model, self.controller, order=2).delay
+        slight = 0.03 * terms[:, 0] * reduce(self.model, self.controller, order=2).delay
         terms[:, 2] = np.maximum(terms[:, 2], slight)
         n = len(self.controller.terms)
         return np.log10(abs(self.gains(np.log10(terms[:, :n].clip(1e-100, 1e100)))[:, :n]))
@@ -192,7 +193,7 @@ class Design:
             iae, load_iae = float(measured["iae"][0]), float(measured["load_iae"][0])
             if 0 < iae * load_iae < math.inf:
                 return iae, load_iae
-        gain, lag, _, delay = rules.reduce(self.model, self.controller)
+        gain, lag, _, delay = reduce(self.model, self.controller)
         return 2 * delay * abs(self.goal.step or 1.0), 2 * delay * abs(gain) * delay / (lag + delay)
 
 
@@ -202,27 +203,27 @@ def pid_problem() -> Problem:
     Decision vectors are absolute, not relative to the model, so that sentries see a change of plant. The guesses
     after a change are the best tunings of the design before, carried over to the new model.
     """
-    memory = Memory(_evaluate)
+    cache = ScoreCache(_evaluate)
     return Problem(  # without lambdas, so that a tracker can be pickled
-        partial(_columns, memory, slice(-1)),
+        partial(_columns, cache, slice(-1)),
         partial(_bound, 0),
         partial(_bound, 1),
-        constraints=partial(_columns, memory, slice(-1, None)),
-        guesses=partial(_guesses, memory),
+        constraints=partial(_columns, cache, slice(-1, None)),
+        guesses=partial(_guesses, cache),
     )
 
 
-def _columns(memory: Memory[Design], columns: slice, x: np.ndarray, design: Design) -> np.ndarray:
-    return memory.values(x, design)[:, columns]
+def _columns(cache: ScoreCache[Design], columns: slice, x: np.ndarray, design: Design) -> np.ndarray:
+    return cache.values(x, design)[:, columns]
 
 
 def _bound(side: int, design: Design) -> np.ndarray:
     return design.box[side]
 
 
-def _guesses(memory: Memory[Design], design: Design) -> np.ndarray:
+def _guesses(cache: ScoreCache[Design], design: Design) -> np.ndarray:
     """Each gain moves as the AMIGO rule's does. A few rule-based tunings go first, in case the plants are unlike."""
-    before = memory.before(design)
+    before = cache.before(design)
     if before is None or before[0].controller != design.controller:
         return design.guesses
     old, new = (each._encode(as_rows(rules.amigo(each.model, each.controller))) for each in (before[0], design))

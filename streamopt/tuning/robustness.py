@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvals
 
-from streamopt.tuning import nyquist
 from streamopt.tuning.controller import Controller, as_rows
 from streamopt.tuning.model import Model
-from streamopt.tuning.sampling import Sampled, sample, visible_poles
+from streamopt.tuning.scoring import nyquist
+from streamopt.tuning.scoring.sampling import Sampled, sample, visible_poles
 
 _RUNAWAY = 15.0  # a plant that grows by exp(15) within a sample and its delay is beyond any device
 

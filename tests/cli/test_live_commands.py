@@ -83,7 +83,7 @@ def test_as_json_all_that_run_prints_is_one_object_a_line(streamopt, monkeypatch
         thread.join()
         raise ZeroDivisionError("a bug")
 
-    monkeypatch.setattr("streamopt.live.service.serve", serve)
+    monkeypatch.setattr("streamopt.live.service.serve.serve", serve)
     status, out, err = streamopt("run", str(loop_file("servo")), "--log-format", "json")
     news, trouble = ([json.loads(line) for line in text.splitlines()] for text in (out, err))
     assert all({"time", "level", "loop", "kind", "message"} <= line.keys() for line in news + trouble)

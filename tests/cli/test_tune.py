@@ -10,7 +10,7 @@ import pytest
 import streamopt
 from streamopt.cli import main
 from streamopt.live.loopfile import Loop, load_loop
-from streamopt.tuning.classic import RULES
+from streamopt.tuning.advice.textbook import RULES
 
 SAMPLE = Path(__file__).parents[2] / "examples" / "heater_step.csv"
 

@@ -12,7 +12,7 @@ from streamopt.dashboard.messages import Status, Units
 from streamopt.dashboard.prediction import replayed
 from streamopt.dashboard.server import may_control
 from streamopt.errors import InputError, RefusalError
-from streamopt.live.mqtt import Broker
+from streamopt.live.mqtt.connection import Broker
 from streamopt.tuning.model import Model
 
 FIVE = ["error", "ms", "overshoot", "effort", "iae"]

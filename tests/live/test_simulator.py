@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from streamopt.errors import InputError
-from streamopt.live.broker import embedded_broker
-from streamopt.live.mqtt import Broker, Link
+from streamopt.live.mqtt.broker import embedded_broker
+from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.simulator import Device, simulate
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.model import Model

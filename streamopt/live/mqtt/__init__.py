@@ -1,0 +1,1 @@
+"""The connection to a broker, an embedded broker, and JSON encoding."""

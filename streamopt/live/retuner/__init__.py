@@ -1,0 +1,1 @@
+"""One loop, from samples to gains. It does no I/O and reads no clock."""

@@ -1,0 +1,87 @@
+"""A loop's search: from each design to its front messages."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from streamopt.engine import Update
+from streamopt.engine.slices import pack, track_in_slices
+from streamopt.live.loopfile import Loop
+from streamopt.live.publisher import Publisher
+from streamopt.live.retuner.estimate import Estimate
+from streamopt.live.retuner.jobs import Jobs
+from streamopt.search import Tracker
+from streamopt.tuning.controller import Gains
+from streamopt.tuning.design import Design, pid_problem
+from streamopt.tuning.front import front_message, why_empty
+
+PATIENCE = 200  # generations
+_STRIDE, _STRIDE_POINTS = 10, 1000  # the most generations between two fronts, and the most points that they may score
+
+
+class _Found(NamedTuple):
+    front: dict[str, Any]
+    changed: bool
+    why_empty: str | None
+    tracker: dict[str, Any]
+
+
+class FrontSearch:
+    """`latest` is the last front message, and `why_empty` the reason if it has no points.
+
+    The tracker is kept packed for the workers; `tracker` holds what it last saved.
+    """
+
+    def __init__(
+        self, loop: Loop, publisher: Publisher, saved: dict[str, Any], jobs: Jobs, *, patience: int = PATIENCE
+    ) -> None:
+        self._name, self._publisher, self._jobs, self._patience = loop.name, publisher, jobs, patience
+        self._stride = max(1, min(_STRIDE, _STRIDE_POINTS // loop.search.population))
+        tracker = Tracker(pid_problem(), loop.algorithm, loop.search.population, loop.search.seed)
+        if "tracker" in saved:
+            tracker.restore(saved["tracker"])
+        self._packed, self.tracker = pack(tracker), tracker.save()
+        self.latest: dict[str, Any] | None = saved.get("front")
+        self.why_empty: str | None = None
+
+    def save(self) -> dict[str, Any]:
+        return {"front": self.latest, "tracker": self.tracker}
+
+    @property
+    def misses_preference(self) -> bool:
+        return bool(self.latest and self.latest["points"] and not self.latest.get("preference", {}).get("met", True))
+
+    async def follow(self, design: Design, estimate: Estimate, model_id: int) -> Gains | None:
+        """Publish fronts until the search rests, and return the recommended gains."""
+        is_new = not self.latest or self.latest["model"]["id"] != model_id  # else only the goal has changed
+        async for packed, found in track_in_slices(
+            self._packed,
+            design,
+            partial(_find, loop=self._name, model_id=model_id, fit=estimate.fit),
+            self._jobs.run,
+            threshold=max(1e-5, estimate.scatter),
+            stride=self._stride,
+            patience=self._patience,
+        ):
+            self._packed, self.tracker = packed, found.tracker
+            front = found.front
+            front["seq"], self.latest = self.latest["seq"] + 1 if self.latest else 1, front
+            self._publisher.publish("front", front)
+            if found.changed and is_new:
+                self._report_change()
+        if self.misses_preference:
+            self._publisher.event("preference_unmet", f"No safe gains meet the preference: {design.preference}.")
+        self.why_empty = found.why_empty
+        return None if self.why_empty else Gains(*[front["points"][front["recommended"]][k] for k in Gains._fields])
+
+    def _report_change(self) -> None:
+        self._publisher.event("change_detected", "The sentries noticed a change of plant.")
+        if shares := self.tracker["shares"]:
+            parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share > 0.005)
+            self._publisher.event("response_shares", f"Responded with {parts}.", shares=shares)
+
+
+def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Found:
+    x = update.front.x if len(update.front) else tracker.members  # the nearest to a preference
+    front = front_message(update.env, x, seq=0, converged=update.converged, **labels)
+    why = why_empty(update.env) if is_last and not front["points"] else None
+    return _Found(front, update.changed, why, tracker.save())

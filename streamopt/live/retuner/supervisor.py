@@ -1,0 +1,252 @@
+"""One loop's way from inputs to models, fronts and gains.
+
+It does no I/O and reads no clock, so the same loop file, state and inputs always give the same decisions.
+"""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+from streamopt.errors import InputError, RefusalError
+from streamopt.live.guard.choice import appraise
+from streamopt.live.guard.guard import Guard
+from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
+from streamopt.live.loopfile import Loop
+from streamopt.live.publisher import Publish, Publisher
+from streamopt.live.retuner.estimate import Estimate, Finding
+from streamopt.live.retuner.front_search import FrontSearch
+from streamopt.live.retuner.jobs import Jobs
+from streamopt.live.retuner.learner import Learner
+from streamopt.live.retuner.probe import Probe
+from streamopt.tuning.controller import Gains
+from streamopt.tuning.design import Design
+from streamopt.tuning.goal import Goal
+from streamopt.tuning.model import Model
+from streamopt.tuning.preference import Preference
+
+JITTER = 0.05  # the share of the output's range by which one sensor count may move it
+
+
+class Supervisor:
+    """Handles a loop's inputs one at a time, and calls `publish(leaf, payload)` with what comes of them.
+
+    `state` is an earlier supervisor's `snapshot()`. Fits and searches are run by `jobs`, or else at once.
+    """
+
+    def __init__(
+        self, loop: Loop, publish: Publish, state: dict[str, Any] | None = None, *, jobs: Jobs | None = None
+    ) -> None:
+        state = state or {"v": 1}
+        if state.get("v") != 1:
+            raise InputError(f"The saved state has version {state.get('v')!r}, not 1. Upgrade streamopt.")
+        self.loop = loop
+        self._publisher = Publisher(publish, state.get("t"))
+        self._estimate = _estimate(state["estimate"]) if state.get("estimate") else None
+        self._announced = Model(**state["announced"]) if state.get("announced") else None
+        self._model_id: int = state.get("model_id", 0)
+        self._requested_preference = Preference(
+            **state.get("preference", {})
+        )  # from a message; it overrides the loop file's
+        self._learner = Learner(loop.controller, self._estimate)
+        self._jobs = jobs or Jobs()
+        self._fronts = FrontSearch(loop, self._publisher, state.get("search", {}), self._jobs)
+        self._guard = Guard(loop, self._publisher, state.get("guard", {}))
+        self._probe = Probe(loop.probe, self._publisher, state.get("probes", 0))
+        self._searched_limit: float | None = None
+        self._objection: str | None = None
+        self._last_status: object = None
+        self._target: tuple[Design, Gains | None] | None = None
+        self._appraised: tuple[Gains, dict[str, Any]] | None = None
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "v": 1,
+            "t": self._publisher.t,
+            "mode": self.loop.mode,
+            "estimate": self._estimate and asdict(self._estimate),
+            "announced": self._announced and asdict(self._announced),
+            "model_id": self._model_id,
+            "preference": self._requested_preference.as_message(),
+            "search": self._fronts.save(),
+            "guard": self._guard.save(),
+            "probes": self._probe.sent,
+        }
+
+    async def start(self, waiting: Iterable[Input] = ()) -> None:
+        """Publish the first status, after a front for the restored model under the loop file as it is now."""
+        if self._estimate:
+            self._jobs.defer()
+            for item in waiting:
+                self.expect(item)
+            await self._search(self._estimate)
+            self._jobs.hurry()
+        self._publish_status()
+
+    def expect(self, item: Input) -> None:
+        """Hear that `item` waits to be handled. If it is news, a start that is under way stops giving way to others."""
+        if isinstance(item, Command | Model | Preference) and item not in (self._announced, self._requested_preference):
+            self._jobs.hurry()
+
+    async def handle(self, item: Input) -> None:
+        match item:
+            case Sample():
+                await self._observe(item)
+            case Model():
+                await self._take_model(item)
+            case Preference():
+                await self._take_preference(item)
+            case Command():
+                self._take_command(item)
+            case Silence():
+                self._guard.telemetry.fail("the telemetry is stale")
+            case Rejected():
+                self._publisher.event("message_rejected", item.reason)
+        self._guard.release()
+        self._probe.tick(self._probe_obstacle)
+        self._publish_status()
+
+    async def _observe(self, sample: Sample) -> None:
+        self._publisher.t = sample.t
+        self._guard.observe(sample)
+        if study := self._learner.add(sample):
+            await self._take_finding(await self._jobs.run(study))
+        limit = self._noise_limit()
+        if self._estimate and limit and not limit / 2 < (self._searched_limit or 0.0) < 2 * limit:
+            await self._search(self._estimate)  # the sensor is not what the front was found for
+
+    async def _take_finding(self, finding: Finding) -> None:
+        gains = self._guard.delivery.in_use
+        if finding.estimate and finding.estimate.model.direction * (gains.kp or gains.ki) < 0:
+            self._objection = (
+                "The data show a plant that needs gains of the other sign than those in use, so the model is "
+                "refused. Check the sign of the gains in the loop file: op = kp (sp - pv) + ..."
+            )
+            finding = Finding("doubt", self._objection)
+        self._learner.take(finding)
+        if finding.verdict in ("new", "confirmed"):
+            self._guard.doubted, self._objection = False, None
+            self._probe.informed()
+        if finding.estimate:
+            await self._adopt(finding.estimate, finding.text)
+        elif finding.verdict == "doubt" and self._estimate and not self._guard.doubted:
+            self._guard.doubted = True
+            self._publisher.event("model_doubted", finding.text)
+
+    async def _take_model(self, model: Model) -> None:
+        if model != self._announced:
+            self._announced, estimate = model, Estimate(model)
+            self._learner = Learner(self.loop.controller, estimate)
+            self._guard.doubted, self._objection = False, None
+            await self._adopt(estimate, "It came in a model message.")
+        elif self._fronts.latest:  # a retained message comes again at each reconnect, and must not undo learning
+            self._publisher.publish("front", self._fronts.latest)
+
+    async def _take_preference(self, preference: Preference) -> None:
+        if preference != self._requested_preference:
+            self._requested_preference, self._last_status = preference, None
+            self._guard.reopen()
+            text = f"The preference is now: {self._preference}."
+            self._publisher.event("preference_set", text, preference=self._preference.as_message())
+            if self._estimate:
+                await self._search(self._estimate)
+
+    @property
+    def _preference(self) -> Preference:
+        return self._requested_preference or self.loop.preference
+
+    async def _adopt(self, estimate: Estimate, text: str) -> None:
+        self._estimate, self._model_id = estimate, self._model_id + 1
+        self._target = None
+        model = {"id": self._model_id, **asdict(estimate.model), "fit": estimate.fit}
+        self._publisher.event("model_accepted", f"Accepted model {self._model_id}. {text}", model=model)
+        self._publish_status(("searching", f"Searching for gains for model {self._model_id}."))
+        await self._search(estimate)
+
+    async def _search(self, estimate: Estimate) -> None:
+        design = Design(estimate.model, self.loop.controller, self._goal(), estimate.variants, self._preference)
+        self._searched_limit = self._noise_limit()
+        target = await self._fronts.follow(design, estimate, self._model_id)
+        self._target, self._appraised, self._last_status = (design, target), None, None
+        self._guard.set_target(design, self._model_id, target)
+
+    def _goal(self) -> Goal:
+        goal, limit = self.loop.goal, self._noise_limit()
+        return replace(goal, limits={"noise_gain": limit, **goal.limits}) if limit else goal
+
+    def _noise_limit(self) -> float | None:
+        check = self._guard.telemetry
+        return JITTER * check.span / check.count if check.count and "noise_gain" not in self.loop.goal.limits else None
+
+    @property
+    def _probe_obstacle(self) -> str | None:
+        return "an operator holds the loop" if self._guard.held else self._guard.telemetry.trouble
+
+    def _take_command(self, command: Command) -> None:
+        try:
+            if command.action in ("hold", "resume"):
+                self._guard.set_held(command.action == "hold")
+                self._publisher.event(command.action, f"An operator sent {command.action}.")
+            elif command.action == "probe":
+                self._probe.start(self._probe_obstacle)
+            else:
+                self._guard.take_command(command)
+        except RefusalError as refusal:
+            self._publisher.event("command_refused", f"Refused {command.action}: {refusal}.", action=command.action)
+
+    def _state(self) -> tuple[str, str]:
+        if (why := self._fronts.why_empty) and not self._guard.held:
+            return "no_gains", f"The front is empty: {why}."
+        if state := self._guard.state():
+            return state
+        if self._estimate is None and self._publisher.t is None:
+            return "waiting", "Waiting for telemetry or a model. If one is sent, check its topic and access rules."
+        if self._estimate is None or self._guard.doubted:
+            return "learning", "Probing the plant." if self._probe.running else self._objection or self._learner.advice
+        return "tuned", f"The front is up to date with model {self._model_id}, and calls for no change of gains."
+
+    def _appraisal(self) -> dict[str, Any]:
+        """How the gains in use do on the present model. They are scored once for each design."""
+        if self._target is None:
+            return {"scores": None, "improvement": None, "fault": None, "goal": None, "variants": []}
+        (design, target), gains = self._target, self._guard.delivery.in_use
+        if self._appraised is None or self._appraised[0] != gains:
+            basis = {
+                "goal": asdict(replace(design.goal, limits=design.limits)),
+                "variants": [asdict(variant) for variant in design.variants],
+            }
+            self._appraised = gains, appraise(design, gains, target) | basis
+        return self._appraised[1]
+
+    def _publish_status(self, state: tuple[str, str] | None = None) -> None:
+        """Publish the status if it has changed."""
+        guard, tracker = self._guard, self._fronts.tracker
+        shown = state or self._state(), guard.delivery.in_use, guard.proposal, guard.held, guard.telemetry.trouble
+        if shown == self._last_status:
+            return
+        self._last_status, proposal, unmet = shown, guard.proposal, self._fronts.misses_preference
+        caveat = " No safe gains meet the preference, so the nearest are recommended; relax it." if unmet else ""
+        status = {
+            "v": 1,
+            "state": shown[0][0],
+            "reason": shown[0][1] + caveat,
+            "mode": self.loop.mode,
+            "t": self._publisher.t,
+            "held": guard.held,
+            "trouble": guard.telemetry.trouble,
+            "model": self._model_id or None,
+            "gains": guard.delivery.in_use._asdict(),
+            "proposal": proposal and {"model": guard.model_id, **proposal.gains._asdict(), "reason": proposal.reason},
+            "preference": self._preference.as_message() | {"met": not unmet} if self._preference else None,
+            "shares": tracker["shares"],
+            "changes": tracker["changes"],
+            "controller": asdict(self.loop.controller),
+            "units": {"pv": self.loop.pv_unit, "op": self.loop.op_unit},
+            "may_probe": self.loop.probe is not None,
+            **self._appraisal(),
+        }
+        self._publisher.publish("status", status)
+
+
+def _estimate(saved: dict[str, Any]) -> Estimate:
+    variants = tuple(Model(**variant) for variant in saved["variants"])
+    return Estimate(Model(**saved["model"]), variants, saved["fit"], saved["scatter"])

@@ -1,0 +1,162 @@
+"""The bounded queue in front of a loop.
+
+A short message is parsed on arrival. A long one, and all behind it, wait as bytes and are parsed in slices, so that
+they hold up no other loop. Parsed inputs are numbered and recorded, and wait for the supervisor.
+"""
+
+import asyncio
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator
+
+from streamopt.live.intake.parser import Parser
+from streamopt.live.intake.types import Command, Input, Rejected, Sample
+from streamopt.live.service.time_slices import TimeSlices
+from streamopt.live.store.database import Recorder
+from streamopt.tuning.model import Model
+
+SHORT = 2000  # bytes, which are parsed at once
+ROOM = 32_000_000  # bytes that may wait unparsed
+OVERHEAD = 200  # bytes that an unparsed message takes beside its payload
+MOST_HOLDS = 1000  # that may wait unparsed once the room is used up
+LENGTH = 50_000  # parsed inputs
+SPARE = 100  # places beyond LENGTH, so that a flood of telemetry cannot shut out a command or a model
+REJECTIONS, REJECTION_PAUSE = 10, 10.0  # this many are reported at once, then one in so many seconds
+
+
+def is_hold(item: Input) -> bool:
+    return isinstance(item, Command) and item.action == "hold"
+
+
+class InputQueue:
+    """Keeps the order of arrival. `on_parsed` is given each message's inputs, and may `put` them.
+
+    `holds` counts the hold commands among the inputs, and `refused` all that did not fit.
+    """
+
+    def __init__(self, parser: Parser, on_parsed: Callable[[list[Input]], None], time_slices: TimeSlices) -> None:
+        self.holds = self.refused = 0
+        self._parser, self._on_parsed, self._time_slices = parser, on_parsed, time_slices
+        self._unparsed: deque[tuple[str, bytes, bool, float]] = deque()
+        self._unparsed_bytes = self._unparsed_holds = 0
+        self._to_parse = asyncio.Event()
+        self._waiting: OrderedDict[int, Input] = OrderedDict()
+        self._filled = asyncio.Event()
+
+    def start_session(self, recorder: Recorder, *, gap: bool = False) -> None:
+        """Drop the last session's inputs, and record from here on. With `gap`, the next sample follows a break."""
+        self._recorder, self._gap, self.holds = recorder, gap, 0
+        self._waiting.clear()
+        self._full = self._ends_on_hold = False
+        self._model = 0  # the number of the model that a newer one may replace
+        self._unreported, self._allowance, self._allowed_at = 0, float(REJECTIONS), time.monotonic()
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def __iter__(self) -> Iterator[Input]:
+        return iter(self._waiting.values())
+
+    @property
+    def hold_waits(self) -> bool:
+        """Whether a hold is in the queue, or an unparsed message that may be one."""
+        return bool(self.holds or self._unparsed_holds)
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        message = topic, payload, retained, time.time()
+        if not self._unparsed and len(payload) <= SHORT:
+            for items in self._parser.slices(*message):
+                self._on_parsed(items)
+            return
+        room = ROOM if len(payload) > SHORT else 1.25 * ROOM  # so that long lists cannot shut out a command
+        may_hold = self._may_hold(topic, payload)
+        if self._unparsed_bytes + len(payload) > room and (self._unparsed_holds >= MOST_HOLDS or not may_hold):
+            self.refused += 1
+            return
+        self._unparsed.append(message)
+        self._unparsed_bytes += len(payload) + OVERHEAD
+        self._unparsed_holds += may_hold
+        self._to_parse.set()
+
+    async def parse_backlog(self) -> None:
+        """Until cancelled."""
+        began = time.monotonic()
+        while True:
+            if not self._unparsed:
+                self._to_parse.clear()
+                await self._to_parse.wait()
+                began = time.monotonic()
+            topic, payload, *_ = message = self._unparsed[0]
+            try:
+                for items in self._parser.slices(*message):
+                    self._on_parsed(items)
+                    began = await self._time_slices.give_way(began)
+            finally:
+                self._unparsed.popleft()
+                self._unparsed_bytes -= len(payload) + OVERHEAD
+                self._unparsed_holds -= self._may_hold(topic, payload)
+            began = await self._time_slices.give_way(began)
+
+    def _may_hold(self, topic: str, payload: bytes) -> bool:
+        return topic == self._parser.command_topic and len(payload) <= SHORT and b"hold" in payload
+
+    def put(self, item: Input) -> None:
+        if isinstance(item, Rejected):
+            self._reject(item.reason)
+        elif isinstance(item, Sample):
+            self._put_sample(item)
+        elif isinstance(item, Model):
+            if self._waiting.pop(self._model, None):
+                self._recorder.skip(self._model)
+            self._model = self._queue(item)
+        elif len(self) < LENGTH + SPARE or (is_hold(item) and not (self.holds and self._ends_on_hold)):
+            self._model = 0  # a command must be judged on the model that came before it
+            self._ends_on_hold = is_hold(item)
+            self.holds += is_hold(item)
+            self._queue(item)
+        else:
+            self.refused += 1
+
+    async def get(self) -> tuple[int, Input]:
+        while not self._waiting:
+            self._filled.clear()
+            await self._filled.wait()
+        n, item = self._waiting.popitem(last=False)
+        self.holds -= is_hold(item)
+        return n, item
+
+    def skip_samples(self) -> None:
+        for n in [n for n, item in self._waiting.items() if isinstance(item, Sample)]:
+            del self._waiting[n]
+            self._recorder.skip(n)
+            self._gap = True
+
+    def _queue(self, item: Input) -> int:
+        n = self._recorder.add(item)
+        self._waiting[n] = item
+        self._filled.set()
+        return n
+
+    def _put_sample(self, sample: Sample) -> None:
+        # Once full it stays shut until half empty: one long gap leaves stretches to learn from, many short ones do not.
+        was_full, self._full = self._full, len(self) >= (LENGTH // 2 if self._full else LENGTH)
+        if not self._full:
+            self._queue(sample._replace(gap=True) if self._gap else sample)
+            self._gap = False
+            return
+        if not was_full:
+            self._queue(Rejected(f"Refusing telemetry: {LENGTH} inputs are waiting. It resumes once half are done."))
+        self._recorder.skip(self._recorder.add(sample))
+        self.refused += 1
+        self._gap = True
+
+    def _reject(self, reason: str) -> None:
+        now = time.monotonic()
+        self._allowance = min(REJECTIONS, self._allowance + (now - self._allowed_at) / REJECTION_PAUSE)
+        self._allowed_at = now
+        if self._allowance < 1 or len(self) >= LENGTH:
+            self._unreported += 1
+            return
+        self._queue(Rejected(f"{reason} So were {self._unreported} before it." if self._unreported else reason))
+        self._allowance -= 1
+        self._unreported = 0

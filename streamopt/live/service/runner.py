@@ -1,0 +1,170 @@
+"""Runs one loop in the service: owns its connection, claim, queue and history, and restarts it after a failure."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+
+from streamopt.errors import InputError, StreamoptError
+from streamopt.live.intake import payloads
+from streamopt.live.intake.parser import Parser
+from streamopt.live.intake.types import Command, Input
+from streamopt.live.loopfile import Loop
+from streamopt.live.mqtt.connection import Broker, Link
+from streamopt.live.service.claim import Claim
+from streamopt.live.service.handover import inherit, on_hold
+from streamopt.live.service.queue import InputQueue, is_hold
+from streamopt.live.service.session import ActiveSession
+from streamopt.live.service.time_slices import TimeSlices
+from streamopt.live.service.workers import Workers
+from streamopt.live.store.database import Message, Store
+from streamopt.live.store.history import History
+
+log = logging.getLogger(__name__)
+
+FIRST_RESTART, LAST_RESTART = 1.0, 60.0  # seconds
+
+
+class LoopRunner:
+    """Serves one loop whenever it has the claim to it.
+
+    `counts` counts what its sessions have done, and `on_front` is told the seconds from each model to its first front.
+    """
+
+    def __init__(self, loop: Loop, broker: Broker, store: Store, workers: Workers, busy: set[str]) -> None:
+        self.loop, self.store, self.workers, self.root = loop, store, workers, f"streamopt/{loop.name}/"
+        self.parser = Parser(loop, store.last_time(loop.name))
+        self.history = History(store, loop.name)
+        self.time_slices = TimeSlices(loop.name, busy)
+        self.queue = InputQueue(self.parser, self._take, self.time_slices)
+        self.claim = Claim(loop.name, broker, self._on_claim_lost)
+        self.link = self.claim.link = Link(
+            broker,
+            [*self.parser.topics, self.claim.topic],
+            self._receive,
+            identifier=self.claim.identifier,
+            permit=self._permit,
+            rest=self.time_slices.rest,
+            bulk=self.parser.readings,
+        )
+        self.counts: Counter[str] = Counter()
+        self.on_front: Callable[[float], None] = lambda _seconds: None
+        self.session: ActiveSession | None = None
+        self._serving: asyncio.Task[None] | None = None
+        self._hold_missed = self._succeeding = self._stood_by = False
+
+    @property
+    def state(self) -> str:
+        if self.claim.standing_by:
+            return "standby"
+        if not self.link.connected.is_set():
+            return "offline"
+        return session.status.get("state", "waiting") if (session := self.session) else "failed"
+
+    async def run(self) -> None:
+        async with self.link:
+            try:
+                while True:
+                    try:
+                        await self.queue.parse_backlog()
+                    except Exception:
+                        log.exception("Reading a message failed.", extra={"loop": self.loop.name})
+            finally:
+                await self._stop_serving()
+
+    def tick(self, now: float) -> None:
+        self.claim.tick(now)
+        if self.session:
+            self.session.tick(now)
+
+    @contextlib.asynccontextmanager
+    async def _permit(self) -> AsyncIterator[None]:
+        """Around each connect. A session outlasts a lost connection, unless another service has the loop meanwhile."""
+        async with self.claim.won(self._on_standby_command):
+            if self._serving is None or self._serving.cancelling():
+                await self._stop_serving()
+                self._succeeding, self._stood_by = True, self.claim.standing_by
+                self._serving = asyncio.create_task(self._serve())
+            yield
+        if self._hold_missed and self.session:
+            self._hold_missed = False
+            self.session.take([Command(action="hold")])
+
+    def _inheritance(self) -> Message | None:
+        own, t = self.store.latest(self.loop.name)
+        if inherited := inherit(self.loop, own, self.claim.handover, stood_by=self._stood_by):
+            self.parser.restart(max((x for x in (t, inherited.get("t")) if x is not None), default=None))
+        return inherited
+
+    def _on_claim_lost(self) -> None:
+        if self._serving and not self._serving.cancelling():
+            self._serving.cancel()
+            self.link.discard()
+
+    async def _stop_serving(self) -> None:
+        if self._serving:
+            self._serving.cancel()
+            await asyncio.wait([self._serving])
+
+    async def _serve(self) -> None:
+        pause = 0.0
+        while True:
+            began = time.monotonic()
+            try:
+                await self._work(gap=pause > 0)
+            except* Exception as failure:
+                was_well = not pause or time.monotonic() - began > LAST_RESTART
+                pause = FIRST_RESTART if was_well else min(2 * pause, LAST_RESTART)
+                self._report(failure.exceptions[0], pause)
+            if self._serving and self._serving.cancelling():  # an error on the way out has hidden the cancellation
+                return
+            await asyncio.sleep(pause)
+
+    async def _work(self, *, gap: bool) -> None:
+        inherited = self._inheritance() if self._succeeding else None
+        if not inherited:  # a hold is the one command that is as good late as on time
+            self._hold_missed |= any(map(is_hold, self.store.unhandled_commands(self.loop.name)))
+        self.session = session = ActiveSession(self, inherited, gap=gap)
+        self._succeeding = False
+        if self._hold_missed:
+            self._hold_missed = False
+            session.take([Command(action="hold")])
+        try:
+            await session.run()
+        finally:
+            self.session = None
+            self._hold_missed |= session.owes_hold
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == self.claim.topic:
+            self.claim.hear(payload, retained)
+        else:
+            self.queue.receive(topic, payload, retained)
+
+    def _take(self, items: list[Input]) -> None:
+        holds = any(map(is_hold, items))
+        if holds and not self.claim.rival:  # in case this process ends before it is handled
+            self.claim.share(on_hold(self.claim.handover))
+        if self.session:
+            self.session.take(items)
+        else:
+            self._hold_missed |= holds
+
+    def _on_standby_command(self, payload: bytes) -> None:
+        """A command that comes while the loop is not ours: its owner may be frozen, and never act on it."""
+        with contextlib.suppress(InputError):
+            if (action := payloads.command(payloads.decode(payload)).action) in ("hold", "resume"):
+                self._hold_missed = action == "hold"
+
+    def _report(self, error: Exception, pause: float) -> None:
+        expected = isinstance(error, StreamoptError)
+        cause = (str(error) if expected else f"{type(error).__name__}: {error}")[:500].rstrip(".")
+        reason = f"The loop failed: {cause}. It restarts from its stored state in {pause:g} s."
+        about = {"loop": self.loop.name, "kind": "failed"}
+        log.error("%s", reason, exc_info=None if expected else error, extra=about)
+        self.counts["failures"] += 1
+        if not self.claim.rival:
+            status = {"v": 1, "state": "failed", "reason": reason, "mode": self.loop.mode}
+            self.link.publish(self.root + "status", status, retain=True)

@@ -1,0 +1,1 @@
+"""The state folder, a loop's recent history, and replay."""

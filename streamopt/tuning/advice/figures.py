@@ -1,0 +1,77 @@
+"""The charts of the report and of the dashboard's tuning page."""
+
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from streamopt.tuning.advice.result import Advice
+from streamopt.tuning.advice.textbook import RULES
+
+_MOST_POINTS = 3000
+_ERROR_TICKS = [step * 10.0**power for power in range(-2, 4) for step in (1, 1.5, 2, 3, 5, 7)]
+_BLUE, _ORANGE, _GREY = "#2a7fd4", "#e8710a", "#8a8f98"
+_COLOURS = {"recommended": _BLUE, "present": _ORANGE}
+_COLOURS |= zip(RULES, ("#1a9e77", "#9467bd", "#b09a1a", "#d6456b", "#a0705a"), strict=True)
+
+
+def log_figure(t: np.ndarray, op: np.ndarray, pv: np.ndarray, predicted: np.ndarray | None = None) -> go.Figure:
+    rows = slice(None, None, len(t) // _MOST_POINTS + 1)
+    figure = make_subplots(rows=2, shared_xaxes=True, row_heights=[0.7, 0.3], vertical_spacing=0.05)
+    figure.add_scatter(x=t[rows], y=pv[rows], name="measured pv", mode="lines", line={"color": _GREY, "width": 4})
+    if predicted is not None:
+        figure.add_scatter(x=t[rows], y=predicted[rows], name="model", mode="lines", line_color=_BLUE)
+    line = {"color": _ORANGE, "shape": "hv"}
+    figure.add_scatter(x=t[rows], y=op[rows], name="op", mode="lines", line=line, row=2, col=1)
+    figure.update_layout(yaxis_title="pv (log's units)", yaxis2_title="op", xaxis2_title="time (s)")
+    return _styled(figure)
+
+
+def front_figure(advice: Advice) -> go.Figure:
+    points = advice.front["points"]
+    error, ms = np.array([point["objectives"] for point in points]).T
+    text = [f"kp {p['kp']:.4g}, ki {p['ki']:.4g}, kd {p['kd']:.4g}" for p in points]
+    figure = go.Figure(go.Scatter(x=ms, y=error, text=text, name="front", mode="markers", marker_color=_GREY))
+    for name, row in advice.comparison.items():
+        if row.gains and row.scores["ms"] < 10:
+            marker = {"color": _COLOURS[name], "size": 13, "symbol": "diamond" if name in RULES else "circle"}
+            figure.add_scatter(x=[row.scores["ms"]], y=[row.scores["error"]], name=name, mode="markers", marker=marker)
+    figure.add_vline(advice.design.limits["ms"], line={"dash": "dot", "color": _GREY}, annotation_text="limit")
+    figure.update_layout(xaxis_title="Ms (lower is more robust)", yaxis_title="error (relative to a rule)")
+    return _styled(figure.update_yaxes(type="log", tickvals=_ERROR_TICKS, tickformat=".3~f"))
+
+
+def response_figure(advice: Advice) -> go.Figure:
+    """Set-point and load steps. The rules are hidden until their legend entry is clicked."""
+    titles = "Set-point step", "Load of one op unit"
+    figure = make_subplots(2, 2, shared_xaxes=True, column_titles=titles, vertical_spacing=0.06)
+    start, rest = advice.start or 0.0, advice.design.goal.operating_point
+    for name, row in advice.comparison.items():
+        if not (row.design and row.gains):
+            continue
+        run = row.design.response(row.gains)
+        rows = slice(None, None, len(run.t) // _MOST_POINTS + 1)
+        style: dict[str, Any] = {"name": name, "legendgroup": name, "mode": "lines", "line_color": _COLOURS[name]}
+        style["visible"] = "legendonly" if name in RULES else True
+        for k, y in enumerate((start + run.pv, run.load_pv, (rest or 0.0) + run.op, run.load_op)):
+            figure.add_scatter(x=run.t[rows], y=y[rows], showlegend=k == 0, row=k // 2 + 1, col=k % 2 + 1, **style)
+    figure.update_xaxes(title="time (s)", row=2).update_layout(
+        yaxis_title="change in pv" if advice.start is None else "pv",
+        yaxis2_title="change in pv",
+        yaxis3_title="change in op" if rest is None else "op",
+        yaxis4_title="change in op",
+    )
+    return _styled(figure)
+
+
+def figures(advice: Advice) -> dict[str, go.Figure]:
+    """Every chart, by heading."""
+    fit = (
+        {"Model against the data": log_figure(*advice.data, advice.fit.predicted)} if advice.data and advice.fit else {}
+    )
+    return fit | {"Error against robustness": front_figure(advice), "Predicted responses": response_figure(advice)}
+
+
+def _styled(figure: go.Figure) -> go.Figure:
+    return figure.update_layout(height=420, margin={"l": 60, "r": 10, "t": 30, "b": 50})

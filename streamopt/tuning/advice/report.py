@@ -1,0 +1,55 @@
+"""Advice as one HTML file that needs no network."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+
+from plotly.offline import get_plotlyjs
+
+from streamopt.tuning.advice import wording
+from streamopt.tuning.advice.figures import figures
+from streamopt.tuning.advice.result import Advice
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 1100px; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: break-word }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .3em .7em; border-bottom: 1px solid #dde1e6;
+  white-space: pre-line }
+th { white-space: nowrap } thead { background: #f3f5f7 }
+pre { background: #eef5fc; padding: 1em; white-space: pre-wrap } .warning { background: #fff3d6; padding: .5em 1em }
+"""
+
+
+def report(advice: Advice, *, title: str, source: Mapping[str, str]) -> str:
+    """`source` says where the data came from, as headings and their text."""
+    charts = ""
+    for k, (heading, figure) in enumerate(figures(advice).items()):
+        chart = figure.update_layout(template="plotly_white").to_html(
+            full_html=False, include_plotlyjs=False, div_id=f"chart{k}", config={"displaylogo": False}
+        )
+        charts += f"<h2>{heading}</h2>{chart}"
+    use = "\n".join(wording.entry(advice.forms[advice.convention.name]))
+    head, *rows = wording.comparison(advice)
+    forms = [(name, "\n".join(wording.entry(row))) for name, row in advice.forms.items()]
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Tuning of {escape(title)}</title><link rel="icon" href="data:,"><style>{_STYLE}</style>
+<script>{get_plotlyjs()}</script></head><body>
+<h1>Tuning of {escape(title)}</h1>
+<pre>{escape(use)}</pre>
+{"".join(f'<p class="warning">{escape(warning)}</p>' for warning in advice.warnings)}
+{_table([*source.items(), *wording.summary(advice).items()])}
+<h2>Compared</h2>{_table(rows, head)}<p>Gains are parallel; {wording.LEGEND}.</p>
+{charts}
+<h2>Gains in every form</h2>{_table(forms)}
+</body></html>
+"""
+
+
+def _table(rows: Iterable[Sequence[str]], head: Sequence[str] = ()) -> str:
+    top = "".join(f"<th>{escape(cell)}</th>" for cell in head)
+    body = "".join(
+        f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
+        for name, *cells in rows
+    )
+    return f"<table><thead><tr>{top}</tr></thead><tbody>{body}</tbody></table>"

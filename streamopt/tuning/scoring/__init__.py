@@ -1,0 +1,1 @@
+"""The compiled kernels that score gains, and the steps that they simulate."""

@@ -1,0 +1,187 @@
+"""The set-point and load steps behind the objectives, each tuning simulated on a time grid that suits it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streamopt.tuning.controller import Controller
+from streamopt.tuning.goal import Goal
+from streamopt.tuning.model import Model
+from streamopt.tuning.reduction import Reduced, reduce
+from streamopt.tuning.scoring import kernel
+from streamopt.tuning.scoring.sampling import Sampled, sample
+
+_SAMPLES = 800  # of a usual run
+_MOST_SAMPLES = 40_000
+_RADIANS = 20.0  # a run lasts at least this long, at the crossover frequency
+_RUNAWAY = 100.0  # times the step: a plot of an unstable loop ends here
+_LOAD_BAND = 0.05  # of its peak: a load response has settled within this
+BASIC = ("unsettled", "iae", "load_iae", "effort")
+MEASURED = (*BASIC, "itae", "overshoot", "rise_time", "settling_time", "j1")  # the others cost as much again
+
+
+class Response(NamedTuple):
+    """Changes from rest: pv and op after the set-point step, and after a load of one op unit at the plant's input."""
+
+    t: np.ndarray
+    pv: np.ndarray
+    op: np.ndarray
+    load_pv: np.ndarray
+    load_op: np.ndarray
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A unit set-point step, with the output limits scaled to match, and a unit load step, which stays linear."""
+
+    model: Model
+    controller: Controller
+    goal: Goal
+
+    @cached_property
+    def room(self) -> tuple[float, float]:
+        """How far op can fall and rise from rest, per unit of the step."""
+        output, step, rest = self.controller.output, self.goal.step, self.goal.operating_point
+        if output is None or step is None:
+            return -math.inf, math.inf
+        if rest is None:
+            rest = sum(output) / 2 if math.isfinite(sum(output)) else 0.0
+        rest = min(max(rest, output[0]), output[1])
+        low, high = sorted((limit - rest) / step for limit in output)
+        return low, high
+
+    @cached_property
+    def slew_time(self) -> float:
+        """Roughly how long the step takes at full output; infinite if it is out of reach."""
+        reach = self.room[self.model.low_frequency_gain > 0]
+        if math.isinf(reach) or self.model.direction * self.model.low_frequency_gain < 0:
+            return 0.0
+        plant = reduce(self.model, self.controller, order=2)
+        if reach == 0 or reach * self.model.gain <= 1:
+            return math.inf
+        return -plant.lag * math.log1p(-1 / max(abs(reach * plant.gain), 1.01))
+
+    @cached_property
+    def _plant(self) -> Reduced:
+        return reduce(self.model, self.controller)
+
+    def measure(self, gains: np.ndarray, crossover: np.ndarray, *, shape: bool = True) -> dict[str, np.ndarray]:
+        """The MEASURED figures of stable tunings, or without `shape` the BASIC ones.
+
+        A tuning's figures do not depend on the others beside it.
+        """
+        names = MEASURED if shape else BASIC
+        out = np.empty((len(names), len(gains)))
+        levels = self._levels(crossover)
+        for level in set(levels.tolist()):
+            rows = np.flatnonzero(levels == level)
+            dt, samples = self._grid(level)
+            out[:, rows] = self._measure(gains[rows], dt, samples, shape)
+            again = rows[out[0, rows] > 0]
+            if again.size and (longer := self._extended(samples)) > samples:
+                out[:, again] = self._measure(gains[again], dt, longer, shape)
+        return dict(zip(names, np.where(np.isnan(out), math.inf, out), strict=True))
+
+    @np.errstate(all="ignore")
+    def response(self, gains: np.ndarray, crossover: np.ndarray) -> Response:
+        """The runs of one tuning, given as a single row, until a little after both have settled."""
+        dt, samples = self._grid(self._levels(crossover)[0])
+        samples = self._extended(samples)
+        runs = self._runs(gains, dt)
+        pv, op = kernel.trace(self._sampled(dt), self.controller, runs, dt, samples)
+        sane = (abs(pv[0]) < _RUNAWAY) & np.isfinite(pv + op).all(axis=0)
+        if not sane.all():
+            samples = int(sane.argmin())
+        elif self.goal.horizon is None:
+            error = abs(pv - runs.final[:, None])
+            moving = np.flatnonzero((error > 0.01 * error.max(axis=1, keepdims=True)).any(axis=0))
+            samples = min(samples, int(1.3 * moving.max(initial=0)) + 10)
+        step, pv, op = self.goal.step or 1.0, pv[:, :samples], op[:, :samples]
+        return Response(dt * np.arange(samples), step * pv[0], step * op[0], pv[1], op[1])
+
+    def _levels(self, crossover: np.ndarray) -> np.ndarray:
+        """Level 0 is a usual run at the true sample time; each level is four times as long as the one below."""
+        own = 1 / (self._plant.delay + self._plant.lag)  # stands in where the loop gain never reaches 1
+        span = _RADIANS / np.where(crossover > 0, crossover, own) / (_SAMPLES * self.controller.sample_time)
+        return np.minimum(np.maximum(np.ceil(np.log2(span) / 2), -1), 20)
+
+    def _grid(self, level: float) -> tuple[float, int]:
+        """The simulation's time step and number of samples."""
+        true = self.controller.sample_time
+        dt = true * 4 ** max(level, 0)
+        if self.goal.horizon is not None:
+            dt = max(true, min(dt, self.goal.horizon / _SAMPLES), self.goal.horizon / _MOST_SAMPLES)
+            return dt, max(round(self.goal.horizon / dt), 1) + 1
+        waiting = 2 * self.model.delay + (2 * self.slew_time if self.slew_time < math.inf else 0.0)
+        return dt, int(min(_SAMPLES * 4 ** min(level, 0) + waiting / dt, _MOST_SAMPLES))
+
+    def _extended(self, samples: int) -> int:
+        """The length of a second run, for a response that had not settled."""
+        return samples if self.goal.horizon else min(4 * samples, _MOST_SAMPLES)
+
+    def _sampled(self, dt: float) -> Sampled:
+        return sample(self.model, dt, (dt - self.controller.sample_time) / 2)
+
+    def _runs(self, gains: np.ndarray, dt: float) -> kernel.Runs:
+        """Each tuning's set-point run, then each one's load run.
+
+        A coarse step adds half of itself to the hold's and the derivative's lag, and to the integral's lead.
+        The delay (in `_sampled`), tf and kp give that back, which leaves an error of second order.
+        """
+        extra = (dt - self.controller.sample_time) / 2
+        table = np.empty((len(kernel.Runs._fields), 2, len(gains)))
+        table[:4], table[4:] = gains.T[:, None], self._conditions
+        if extra:
+            table[0] -= table[1] * extra
+            table[3] = np.maximum(table[3] - extra, 0)
+        if not gains[:, 1].all():
+            plain = gains[:, 1] == 0
+            with np.errstate(divide="ignore"):
+                offset = 1 / (np.divide(1, self.model.gain) + gains[plain, 0])
+            table[8][:, plain] = gains[plain, 0] * offset, offset
+        return kernel.Runs(*table.reshape(len(table), -1))
+
+    @cached_property
+    def _conditions(self) -> np.ndarray:
+        """sp, load, low, high and final of the two runs, for a controller with integral action."""
+        low, high = self.room
+        return np.array([(1, 0), (0, 1), (low, -math.inf), (high, math.inf), (1, 0)])[:, :, None]
+
+    @np.errstate(all="ignore")
+    def _measure(self, gains: np.ndarray, dt: float, samples: int, shape: bool) -> np.ndarray:
+        runs, k, end = self._runs(gains, dt), len(gains), dt * (samples - 1)
+        got = kernel.simulate(self._sampled(dt), self.controller, runs, dt, samples, shape=shape)
+        tail = np.zeros(2 * k)
+        if self.goal.horizon is None:
+            # The integrator must end at the op that holds the set point, which fixes the error still to come.
+            rest = np.divide(runs.sp, self.model.gain) - runs.load
+            tail = np.where(runs.ki == 0, 0.0, (rest - got.integral) / runs.ki + got.error * dt / 2)
+        # An offset never ends, so it is charged for a time that is the same for every tuning of this model.
+        charged = self.goal.horizon or 40 * self._plant.delay + min(self._plant.lag, 400 * self._plant.delay)
+        offset = abs(runs.sp - runs.final) * charged
+        early = runs.sp * (dt - self.controller.sample_time) / 2  # a step is not slowed by the coarse hold
+        iae = got.iae + early + abs(tail) + offset
+        final = np.maximum(abs(runs.final[:k]), 1e-12)
+        unsettled = got.late[:k] / (kernel.BAND * final)
+        if {"error", "load_iae"} & {*self.goal.objectives, *self.goal.limits}:
+            unsettled = np.maximum(unsettled, got.late[k:] / (_LOAD_BAND * got.largest[k:] + 1e-300))
+        size = abs(self.goal.step or 1.0)
+        basic = [np.log(np.maximum(unsettled, 1.0)), size * iae[:k], iae[k:], size * got.effort[:k]]
+        if not shape:
+            return np.array(basic)
+        fading = abs(tail) / (abs(got.error) + 1e-9 * got.largest + 1e-300)
+        itae = got.itae + early * got.iae + abs(tail) * (end + fading) + offset * charged / 2
+        outside = np.maximum(abs(got.error[:k]) / (kernel.BAND * final), 1.0)
+        return np.array(
+            [
+                *basic,
+                size * itae[:k],
+                100 * np.maximum(got.peak[:k] / final - 1, 0),
+                np.where(got.peak[:k] >= 0.9 * final, got.rise_time[:k], end + 2.2 * fading[:k]),
+                got.settling_time[:k] + early[:k] + fading[:k] * np.log(outside),
+                size * (iae[:k] + got.excess[:k] + np.maximum(-tail[:k], 0)),
+            ]
+        )

@@ -1,0 +1,223 @@
+"""Orders of events that a broker cannot be made to give on cue. All but the socket is real."""
+
+import asyncio
+import json
+import math
+import time
+from contextlib import AsyncExitStack
+
+import pytest
+
+from streamopt.live.loopfile import Loop
+from streamopt.live.mqtt.connection import Broker
+from streamopt.live.service import queue, queued_jobs
+from streamopt.live.service.runner import LoopRunner
+from streamopt.live.store.database import writing
+
+MODEL = {"num": [2.0], "den": [30, 1], "delay": 5.0}
+FIRST = {"kp": 0.5, "ki": 0.01, "kd": 0}
+LOOP = """name = "a"
+mode = "{mode}"
+controller = {{kp = 0.5, ki = 0.01, sample_time = 1.0, output = [0, 100]}}
+search.population = 20
+guard.echo = {echo}
+"""
+
+
+class Threads:
+    async def run(self, request):
+        return await asyncio.to_thread(request.job)
+
+    async def ready(self):
+        pass
+
+    def jobs_of(self, _name):
+        return queued_jobs.QueuedJobs(self)
+
+
+class Service:
+    def __init__(self, store, mode, echo, handover, stood_by):
+        loop = Loop.parse(LOOP.format(mode=mode, echo=json.dumps(echo)))
+        self.store, self.sent, self.t = store, [], store.last_time("a") or 0
+        self.runner = runner = LoopRunner(loop, Broker("127.0.0.1"), store, Threads(), set())
+        runner.link.publish = lambda topic, payload, **_: topic.endswith("/gains") and self.sent.append(payload)
+        runner.link.connected.set()
+        runner.claim._term, runner.claim._echoed, runner.claim.handover = 1, math.inf, handover
+        runner._succeeding, runner._stood_by = True, stood_by
+        runner._serving = asyncio.create_task(runner._serve())
+
+    @property
+    def status(self):
+        return self.runner.session.status
+
+    def put(self, leaf, payload, retained=False):
+        self.runner._receive(f"streamopt/a/{leaf}", json.dumps(payload).encode(), retained)
+
+    def command(self, *actions):
+        for action in actions:
+            self.put("command", {"action": action})
+
+    def samples(self, count, gains=FIRST):
+        for _ in range(count):
+            self.t += 1
+            self.put(
+                "telemetry", {"t": self.t, "sp": 50, "pv": 50 + self.t % 2 / 100, "op": 25 + self.t % 2 / 100} | gains
+            )
+
+    async def rest(self):
+        async with asyncio.timeout(120):
+            while (
+                not (session := self.runner.session) or session.queue or session._item is not None or not session.status
+            ):
+                await asyncio.sleep(0.005)
+
+    async def stop(self):
+        await self.runner._stop_serving()
+        return self.runner.claim.handover
+
+
+@pytest.fixture
+async def start():
+    async def start(store=None, *, mode="auto", echo=True, handover=None, stood_by=False, samples=30):
+        service = Service(store or stack.enter_context(writing(None)), mode, echo, handover, stood_by)
+        stack.push_async_callback(service.stop)
+        await service.rest()
+        service.samples(samples, FIRST if echo else {})
+        await service.rest()
+        return service
+
+    async with AsyncExitStack() as stack:
+        yield start
+
+
+async def kept_back(start, **options):
+    service = await start(**options)
+    service.put("model", MODEL)
+    service.command("hold")
+    await service.rest()
+    assert not service.sent and [row["kind"] for row in service.store.audit()] == ["sent"]
+    return service
+
+
+async def test_a_resume_releases_nothing_while_another_hold_waits(start):
+    service = await start()
+    service.command("hold")
+    service.put("model", MODEL)
+    service.command("resume", "hold")
+    await service.rest()
+    assert not service.sent
+    service.command("resume")
+    service.samples(3)
+    await service.rest()
+    assert len(service.sent) == 1
+
+
+async def test_a_model_that_waited_through_an_outage_sends_nothing_on_the_old_telemetry(start):
+    service = await start()
+    service.put("model", MODEL)
+    service.runner.session.tick(time.monotonic() + 3600)
+    await service.rest()
+    assert not service.sent and service.status["state"] == "holding"
+
+
+async def test_gains_that_were_kept_back_do_not_follow_a_persons_own(start):
+    service, own = await kept_back(start), {"kp": 0.04, "ki": 0.001}
+    service.samples(1, own)
+    service.command("resume")
+    service.samples(10, own)
+    await service.rest()
+    assert not service.sent and service.status["state"] == "proposing"
+    assert service.status["proposal"]["kp"] <= 3 * 0.04 * 1.001
+
+
+async def test_gains_that_auto_released_need_approval_after_a_change_of_mode(start):
+    first = await kept_back(start)
+    await first.stop()
+    service = await start(first.store, mode="approve")
+    service.command("resume")
+    service.samples(10)
+    await service.rest()
+    assert not service.sent and "await approval" in service.status["reason"]
+
+
+async def test_without_an_echo_only_gains_that_left_count_as_in_use(start):
+    service = await start(echo=False)
+    service.put("model", MODEL)
+    service.samples(10, {})
+    service.command("hold")
+    await service.rest()
+    assert not service.sent and service.status["gains"]["kp"] == 0.5
+    service.command("resume")
+    service.samples(10, {})
+    await service.rest()
+    assert service.status["gains"]["kp"] == service.sent[0]["kp"] != 0.5
+
+
+async def test_an_owner_that_was_cut_off_audits_its_next_gains_under_a_new_id(start):
+    first = await start()
+    heard = first.runner.claim.handover
+    first.put("model", MODEL)
+    await first.rest()
+    await first.stop()
+    handover = await (await start(handover=heard, stood_by=True, samples=0)).stop()
+    service = await start(first.store, handover=handover, stood_by=True)
+    service.put("model", MODEL | {"num": [4.0]})
+    await service.rest()
+    rows = [(row["id"], row["gains"]["kp"]) for row in first.store.audit()]
+    assert rows == [(1, first.sent[0]["kp"]), (2, service.sent[0]["kp"])]
+
+
+async def test_a_retained_model_does_not_undo_a_rollback_after_a_restart_without_state(start):
+    first = await start()
+    first.put("model", MODEL, retained=True)
+    await first.rest()
+    first.samples(3, {name: first.sent[0][name] for name in FIRST})
+    first.command("rollback")
+    first.samples(3)
+    await first.rest()
+    service = await start(handover=await first.stop(), samples=0)
+    service.t = first.t
+    service.put("model", MODEL, retained=True)
+    service.samples(30)
+    await service.rest()
+    assert first.sent[-1]["kp"] == 0.5 and not service.sent and service.status["model"] == 1
+
+
+@pytest.mark.parametrize("failed", [True, False])
+@pytest.mark.parametrize("with_state", [True, False])
+async def test_a_hold_that_was_heard_but_not_handled_survives_the_process(start, failed, with_state):
+    first = await start()
+    if failed:
+        first.runner.session.fail(RuntimeError("a bug"))
+    first.put("model", MODEL)
+    while failed and first.runner.session:
+        await asyncio.sleep(0)
+    first.command("hold")
+    await asyncio.sleep(0)
+    service = await start(first.store if with_state else None, handover=await first.stop())
+    assert service.status["held"]
+
+
+async def test_the_last_hold_fits_a_full_queue(start, monkeypatch):
+    service = await start()
+    monkeypatch.setattr(queue, "LENGTH", 10)
+    service.command("hold", "resume", *["probe"] * 200, "hold", "hold")
+    assert len(service.runner.session.queue) == 10 + queue.SPARE + 1
+    await service.rest()
+    assert service.status["held"]
+
+
+async def test_a_command_hurries_the_search_of_a_restored_loop(start):
+    first = await start()
+    first.put("model", MODEL)
+    await first.rest()
+    await first.stop()
+    service = Service(first.store, "auto", True, None, False)
+    await asyncio.sleep(0)
+    while not service.runner.session._supervisor:
+        await asyncio.sleep(0)
+    place = service.runner.session._supervisor._jobs
+    assert place._deferred_to
+    service.command("hold")
+    assert not place._deferred_to
+    await service.stop()
