@@ -7,12 +7,12 @@ from streamopt.engine import Update
 from streamopt.engine.slices import pack, track_in_slices
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publisher
-from streamopt.live.retuner.estimate import Estimate
 from streamopt.live.retuner.jobs import Jobs
 from streamopt.search import Tracker
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design, pid_problem
 from streamopt.tuning.front import front_message, why_empty
+from streamopt.tuning.identify.uncertainty import Estimate
 
 PATIENCE = 200  # generations
 _STRIDE, _STRIDE_POINTS = 10, 1000  # the most generations between two fronts, and the most points that they may score

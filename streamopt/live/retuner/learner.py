@@ -1,24 +1,26 @@
 """Models from a stream of telemetry. Each stretch is fitted alone, and a model needs two that agree."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from streamopt.live.intake.types import Sample
-from streamopt.live.retuner.estimate import Estimate, Finding
-from streamopt.live.retuner.fitting import Guess, explained, fit_one, fit_together, prepare, response
-from streamopt.live.retuner.stretches import Cutter, Stretch
+from streamopt.live.retuner.stretches import Cutter, Stretch, as_record
 from streamopt.tuning.controller import Controller
+from streamopt.tuning.identify.drift import NO_DRIFT
+from streamopt.tuning.identify.response import AT_REST
+from streamopt.tuning.identify.search import pool, search
+from streamopt.tuning.identify.uncertainty import Estimate, Knowledge, difference
 from streamopt.tuning.model import Model
 from streamopt.tuning.reduction import reduce
 
 # Sizes are of the difference between two frequency responses' logarithms, around crossover: 0.1 is 10 % or 6°.
 SAME = 0.15  # what a plant may differ by from move to move, beyond the noise, and be the same
-VAGUE = 0.25  # a stretch with a larger standard error says nothing
-LEAST_DOUBT = 0.02
+VAGUE, USABLE = 0.3, 0.2  # the largest standard error of a stretch that says anything, and of a model
 POOLED = 5  # stretches
 MIN_FIT = 50.0
 TEST = "Step the set point by ten times the noise or more and let pv settle, step op in manual, or send probe."
@@ -26,15 +28,24 @@ TEST = "Step the set point by ten times the noise or more and let pv settle, ste
 
 @dataclass(frozen=True)
 class _Memory:
-    """The present estimate, the stretches that bear it out, and the last two since that do not."""
+    """The present estimate, the stretches that bear it out, and the latest since that do not."""
 
     known: Estimate | None
-    support: tuple[Guess, ...] = ()
-    rivals: tuple[Guess, ...] = ()
+    support: tuple[Knowledge, ...] = ()
+    rivals: tuple[Knowledge, ...] = ()
 
 
 @dataclass(frozen=True)
-class _Studied(Finding):
+class Finding:
+    """What a stretch of telemetry said, with a sentence for the operator.
+
+    "new" carries an `estimate` that replaces the present one. "confirmed" bears the present one out, and "doubt"
+    contradicts it without yet giving another. "nothing" says nothing either way.
+    """
+
+    verdict: Literal["new", "confirmed", "doubt", "nothing"]
+    text: str
+    estimate: Estimate | None = None
     memory: _Memory | None = field(default=None, compare=False, repr=False)
 
 
@@ -58,87 +69,92 @@ class Learner:
 
     def take(self, finding: Finding) -> None:
         self._news = finding.text
-        if isinstance(finding, _Studied) and finding.memory:
+        if finding.memory:
             self._memory = finding.memory
 
 
 def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Finding:
-    known = memory.known
-    trace = prepare(stretch, controller.sample_time)
-    if trace is None:
-        return Finding("nothing", "The last move had too few readings, or was small beside the loads.")
+    known, record = memory.known, as_record(stretch, controller.sample_time)
+    if record is None:
+        return Finding("nothing", "The last step had too few readings, or was small beside the loads.")
     plant = reduce(known.model, controller) if known else None
-    if plant and trace.period > 40 * plant.delay:
+    if plant and record.period > 40 * plant.delay:
         return Finding("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
     lag = plant.lag if plant else None
-    guess = fit_one(trace, lag)
-    if not _error(guess) <= VAGUE or not explained(guess, guess.traces[0]) >= MIN_FIT:
+    last = Knowledge(found) if (found := search(record, lag)) else None
+    if last is None or not last.error <= VAGUE:
         return Finding("nothing", "The response to the last step could not be told from noise and loads.")
-    if known and _distance(guess, known.model, known.scatter) <= 1:
-        return _refine(guess, known, memory.support, lag)
-    if rival := next((rival for rival in memory.rivals if _predicts(rival, guess)), None):
-        estimate = _estimate([rival, guess], lag, explained(rival, guess.traces[0]))
-        if known is None or _shift(estimate, known, guess.band) > math.hypot(SAME, 2 * estimate.scatter):
-            text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
-            return _Studied("new", text, estimate, _Memory(estimate, (rival, guess)))
-    memory = replace(memory, rivals=(guess, *memory.rivals[:1]))
+    if known and _distance(last, known.model, known.scatter) <= 1:
+        return _refine(last, known, memory.support, lag)
+    agreeing = (*(rival for rival in memory.rivals if _predicts(rival, last)), last)
+    # Vague stretches are pooled, but sharp ones come in pairs, so that none from during a change dilutes them.
+    agreeing = agreeing[-2:] if last.error < SAME / 2 else agreeing
+    estimate = _estimate(agreeing, lag) if len(agreeing) > 1 else None
+    if estimate and (not known or _shift(estimate, known, last) > math.hypot(SAME, 2 * estimate.scatter)):
+        text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
+        if (estimate.fit or 0.0) < MIN_FIT:
+            text = f"{len(agreeing)} stretches agree on it, though loads move pv as much as op does."
+        return Finding("new", text, estimate, _Memory(estimate, agreeing))
+    memory = replace(memory, rivals=(*memory.rivals[2 - POOLED :], last))
     if known:
         text = "The last stretch contradicts the model. One more will tell whether the plant has changed."
-        return _Studied("doubt", text, memory=memory)
-    return _Studied("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
+        return Finding("doubt", text, memory=memory)
+    return Finding("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
 
 
-def _refine(guess: Guess, known: Estimate, support: tuple[Guess, ...], lag: float | None) -> Finding:
+def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], lag: float | None) -> Finding:
     """The stretch bears the model out. Replace it only if the latest stretches together know clearly better."""
-    agreeing = [earlier for earlier in support if _predicts(earlier, guess)]
-    support = (*agreeing[1 - POOLED :], guess)
-    if len(support) > 2:
-        estimate = _estimate(list(support), lag, explained(support[-2], guess.traces[0]))
-        shift = _shift(estimate, known, guess.band)
-        sharper = estimate.scatter < min(0.65 * known.scatter, known.scatter - 0.015)
-        if sharper or (shift > max(0.1, 3 * estimate.scatter) and estimate.scatter <= VAGUE):
-            text = f"The last {len(support)} stretches together {'narrow it down' if sharper else 'show a drift'}."
-            return _Studied("new", text, estimate, _Memory(estimate, support))
-    return _Studied("confirmed", "The last stretch bore the model out.", memory=_Memory(known, support))
+    agreeing = [earlier for earlier in support if _predicts(earlier, last)]
+    support = (*agreeing[1 - POOLED :], last)
+
+    def news(estimate: Estimate | None) -> str | None:
+        if estimate and estimate.scatter < min(0.65 * known.scatter, known.scatter - 0.015):
+            return "narrow it down"
+        drifted = estimate and _shift(estimate, known, last) > max(0.1, 3 * estimate.scatter)
+        return "show a drift" if drifted else None
+
+    # The first fit is the quick one, and usually ends the matter.
+    if (
+        len(support) > 2
+        and news(_estimate(support, lag, rivals=False))
+        and (why := news(new := _estimate(support, lag)))
+    ):
+        return Finding("new", f"The last {len(support)} stretches together {why}.", new, _Memory(new, support))
+    return Finding("confirmed", "The last stretch bore the model out.", memory=_Memory(known, support))
 
 
-def _shift(new: Estimate, old: Estimate, omega: np.ndarray) -> float:
-    return float(abs(np.log(response(new.model, omega) / response(old.model, omega))).max())
+def _shift(new: Estimate, old: Estimate, last: Knowledge) -> float:
+    return float(abs(difference(new.model, old.model, last.band)).max())
 
 
-def _error(guess: Guess) -> float:
-    return float(abs(guess.errors(guess.band)).mean())
+def _distance(stretch: Knowledge, model: Model, error: float) -> float:
+    """How far a model with this standard error is from a stretch's; up to 1, they may be the same plant."""
+    apart = abs(difference(stretch.best.model, model, stretch.band))
+    own = np.maximum(abs(stretch.errors(stretch.band)), stretch.error)
+    return float((apart / np.hypot(SAME, 2.5 * np.hypot(own, error))).max())
 
 
-def _distance(guess: Guess, model: Model, error: float) -> float:
-    """How far a model with this standard error is from a guess; up to 1, they may be the same plant."""
-    omega = guess.band
-    apart = abs(np.log(response(guess.model, omega) / response(model, omega)))
-    return float((apart / np.hypot(SAME, 2.5 * np.hypot(abs(guess.errors(omega)), error))).max())
+def _explained(source: Knowledge, stretch: Knowledge) -> float:
+    """The fit, in percent, of one stretch's model in a free run on another."""
+    conditions = stretch.best.conditions[0]._replace(drift=NO_DRIFT)
+    idle = replace(source.best, gain=0.0).residual(conditions._replace(start=AT_REST, loads=()))
+    return max(0.0, float(100 * (1 - np.linalg.norm(source.best.residual(conditions)) / np.linalg.norm(idle))))
 
 
-def _predicts(earlier: Guess, later: Guess) -> bool:
+def _predicts(earlier: Knowledge, later: Knowledge) -> bool:
     """Whether the model of one stretch is near that of another, and simulates it nearly as well as its own does."""
-    if earlier.sign != later.sign or _distance(later, earlier.model, _error(earlier)) > 1:
+    if earlier.best.direction != later.best.direction or _distance(later, earlier.best.model, earlier.error) > 1:
         return False
-    foreign, own = (explained(guess, later.traces[0]) for guess in (earlier, later))
-    return foreign >= max(MIN_FIT, own - 15)
+    own = _explained(later, later)
+    return own < 80 or _explained(earlier, later) >= own - 15  # under much drift, a free run tells little
 
 
-def _estimate(guesses: list[Guess], lag: float | None, fit: float) -> Estimate:
-    """The pooled model, with variants two standard errors away in the directions that cost robustness.
-
-    Where the stretches differ by more than their noise explains, as on a nonlinear plant, the excess counts in full.
-    """
-    pooled = fit_together(guesses, lag)
-    model, omega = pooled.model, pooled.band
-    apart = np.log([response(guess.model, omega) / response(model, omega) for guess in guesses])
-    own, errors = np.array([guess.errors(omega) for guess in guesses]), pooled.errors(omega)
-    gain, phase = (
-        np.sqrt(part(errors) ** 2 + np.median(part(apart) ** 2 - part(own) ** 2, axis=0).clip(min=0))
-        for part in (np.real, np.imag)
-    )
-    more = math.exp(2 * float(gain.mean().clip(LEAST_DOUBT, 1)))
-    later = 2 * float(phase[1].clip(LEAST_DOUBT, 1) / omega[1])
-    variants = replace(model, num=(model.num[0] * more,)), replace(model, delay=model.delay + later)
-    return Estimate(model, variants, fit, max(float(np.hypot(gain, phase).mean()), LEAST_DOUBT))
+def _estimate(stretches: Sequence[Knowledge], lag: float | None, *, rivals: bool = True) -> Estimate | None:
+    """Where the stretches differ by more than their noise explains, as on a nonlinear plant, the excess counts too."""
+    found = pool([stretch.candidates for stretch in stretches], lag, rivals=rivals)
+    if not found or not (pooled := Knowledge(found)).error <= USABLE:
+        return None
+    apart = np.array([difference(stretch.best.model, pooled.best.model, pooled.band) for stretch in stretches])
+    own = np.array([stretch.errors(pooled.band) for stretch in stretches])
+    gain, phase = (np.median(part(apart) ** 2 - part(own) ** 2, axis=0).clip(min=0) for part in (np.real, np.imag))
+    return pooled.estimate(_explained(*stretches[-2:]), np.sqrt(gain) + 1j * np.sqrt(phase))

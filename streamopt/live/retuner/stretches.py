@@ -2,12 +2,15 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from streamopt.live.intake.types import Sample
+from streamopt.tuning.identify import evidence, faults
+from streamopt.tuning.identify.record import Record, make_record
 
 KEPT = 16_384  # samples; a stretch takes up to half, and the rest is its past
 SHORTEST, STILL, LONGEST_RAMP = 24, 12, 1000  # samples
@@ -31,12 +34,15 @@ class _Swing(NamedTuple):
 
 
 class Cutter:
-    """Opens a stretch at a move of the set point, or of op in manual, and closes it when pv has settled."""
+    """Opens a stretch at a move of the set point or of op in manual, or at a start far from the set point.
+
+    It is closed when pv has settled.
+    """
 
     def __init__(self, output: tuple[float, float] | None) -> None:
         self._low, self._high = output or (-math.inf, math.inf)
         self._ring = np.empty((KEPT, 4))
-        self._count = self._unbroken = self._unused = self._moved = self._heard = 0
+        self._count = self._unbroken = self._unused = self._moved = self._heard = self._began = 0
         self._start: int | None = None
         self._last: Sample | None = None
         self._readings: deque[float] = deque(maxlen=3)
@@ -64,6 +70,7 @@ class Cutter:
                 self._readings.clear()
             self._level = last.op if last and sample.manual and not sample.gap else drive
             self._swings.clear()
+            self._began = self._count
         if abs(drive - self._level) > 0:
             done = self._move(drive, sample.manual) or done
         elif math.isnan(self._level):
@@ -71,6 +78,12 @@ class Cutter:
         self._ring[self._count % KEPT], self._last = sample[:4], sample
         self._count += 1
         pv = self._smooth(sample.pv)
+        if (
+            self._count == self._began + STILL and self._start is None and not sample.manual
+        ):  # the noise is known by now
+            _, sp, first, _ = self._ring[self._began % KEPT]
+            if min(abs(sp - first), 2 * abs(sp - pv)) > 20 * self.grain > 0:
+                self._start, self._moved, self._reach, self._origin = self._began, self._began, 0.0, first
         oscillating = not sample.manual and self._oscillates(sample.sp - pv, sample.op)
         if done:
             return done
@@ -112,7 +125,7 @@ class Cutter:
         return sorted(self._readings)[1]
 
     def _settled(self, pv: float) -> bool:
-        """Whether pv has answered, and then stood still for as long as the answer took."""
+        """Whether pv has responded, and then stood still for as long as the response took."""
         if self._start is None:
             return False
         if math.isnan(self._origin):
@@ -162,3 +175,29 @@ class Cutter:
             return None
         self._unused = end
         return Stretch(self._ring[np.arange(oldest, end) % KEPT], first - oldest, cause)
+
+
+def as_record(stretch: Stretch, sample_time: float) -> Record | None:
+    """None if the stretch has too few readings, or shows the work of loads more than that of a test."""
+    t, sp, pv, op = stretch.rows.T
+    held, used = np.isfinite(op), np.isfinite(pv) & (np.arange(len(t)) >= stretch.first)
+    if used.sum() < evidence.MIN_SAMPLES or held.mean() < 0.7:
+        return None
+    used[used] = ~faults.spikes(pv[used])
+    both = used & held & (np.isfinite(sp) | (stretch.cause == "manual"))
+    if both.sum() < evidence.MIN_SAMPLES or not np.ptp(op[held]) or not np.ptp(pv[used]):
+        return None
+    if stretch.cause == "manual":
+        return make_record(t[held], op[held], t[used], pv[used])
+    # Between two readings a faster controller has already moved op, on average this much earlier.
+    early = max(0.0, float(np.median(np.diff(t))) - sample_time) / 2
+    record = make_record(t[held] - early, op[held], t[used], pv[used])
+    error, since = (sp - pv)[both], sp[max(0, stretch.first - 1) :]
+    if np.nanmax(since) - np.nanmin(since) >= 0.2 * np.ptp(error) or evidence.warms_up(pv[both], sp[both]):
+        return record
+    if stretch.cause != "oscillation":
+        return None
+    error = error - error.mean()
+    turns = np.count_nonzero(np.diff(np.sign(error[abs(error) > 0.5 * error.std()])))
+    period = float(2 * np.ptp(t[both]) / max(turns, 3))
+    return replace(record, period=period, sign=1 if error @ op[both] > 0 else -1)

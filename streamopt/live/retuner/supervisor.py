@@ -13,14 +13,14 @@ from streamopt.live.guard.guard import Guard
 from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publish, Publisher
-from streamopt.live.retuner.estimate import Estimate, Finding
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
-from streamopt.live.retuner.learner import Learner
+from streamopt.live.retuner.learner import Finding, Learner
 from streamopt.live.retuner.probe import Probe
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
 from streamopt.tuning.goal import Goal
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 

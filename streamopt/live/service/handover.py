@@ -9,9 +9,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from streamopt.live.loopfile import Loop
-from streamopt.live.retuner.estimate import Estimate
 from streamopt.live.store.database import Message
 from streamopt.tuning.controller import Gains
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 

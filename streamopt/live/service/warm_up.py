@@ -12,12 +12,11 @@ import numpy as np
 from streamopt.live.guard.choice import appraise
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publisher
-from streamopt.live.retuner.estimate import Estimate
-from streamopt.live.retuner.fitting import fit_one, fit_together, prepare
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
-from streamopt.live.retuner.stretches import Stretch
 from streamopt.tuning.design import Design
+from streamopt.tuning.identify import identify
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 
 _LOOP = 'name = "warm-up"\n[controller]\nkp = 0.5\nki = 0.05\nsample_time = 1.0\n[search]\npopulation = 40'
@@ -38,9 +37,7 @@ def warm_up() -> str:
 def _fit() -> Model:
     t = np.arange(80.0)
     pv = 1 - np.exp(-np.maximum(t - 13, 0) / 8) + np.random.default_rng(0).normal(0, 0.01, len(t))
-    trace = prepare(Stretch(np.column_stack([t, 0 * t, pv, t >= 10]), 0, "manual"), 1.0)
-    assert trace
-    return fit_together([fit_one(trace, None)], None).model
+    return identify(t, t >= 10, pv).model
 
 
 async def _search() -> list[Any]:

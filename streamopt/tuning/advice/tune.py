@@ -78,9 +78,10 @@ def tune(
 
     fit, data, warnings = None, None, []
     if t is not None and op is not None and pv is not None:
+        op, warnings = _clipped(op, output)
         fit = identify(t, op, pv, sp)
         data = np.asarray(t, dtype=float), np.asarray(op, dtype=float), np.asarray(pv, dtype=float)
-        plant, steps, warnings = fit.model, np.diff(data[0]), list(fit.warnings)
+        plant, steps, warnings = fit.model, np.diff(data[0]), [*fit.warnings, *warnings]
         sample_time = sample_time or float(np.median(steps[steps > 0]))
         if max_noise_gain is None and fit.noise:
             limits["noise_gain"] = float(_NOISE_SHARE * np.ptp(data[1][np.isfinite(data[1])]) / fit.noise)
@@ -89,8 +90,8 @@ def tune(
         sample_time = sample_time or _fast_enough(plant)
 
     if output and size:
-        if operating_point is None and fit and data:
-            operating_point = logged_rest(fit, data[0], data[1], start)
+        if operating_point is None and fit:
+            operating_point = logged_rest(fit, start)
         elif operating_point is None:
             operating_point = assumed_rest(plant, output, start, size)
             warnings.append(f"op is assumed to rest at {operating_point:g} before the step; see --operating-point.")
@@ -110,7 +111,8 @@ def tune(
         derivative_on=derivative_on,
         **{**shape.implies, **({} if filter_time is None else {"tf": filter_time})},
     )
-    design = Design(plant, controller, Goal(limits=limits, step=size, operating_point=operating_point))
+    goal = Goal(limits=limits, step=size, operating_point=operating_point)
+    design = Design(plant, controller, goal, fit.variants if fit else ())
     return Advice(
         design=design,
         front=_front(design, fit.fit if fit else None),
@@ -121,6 +123,21 @@ def tune(
         start=start,
         warnings=tuple(warnings),
     )
+
+
+def _clipped(op: ArrayLike, output: tuple[float, float] | None) -> tuple[ArrayLike, list[str]]:
+    """Some controllers log op before they limit it, and the plant never saw the excess."""
+    try:
+        logged = np.asarray(op, dtype=float)
+    except (TypeError, ValueError):
+        return op, []  # `identify` says what is wrong
+    if output is None or not (beyond := np.count_nonzero((logged < output[0]) | (logged > output[1]))):
+        return op, []
+    if beyond > 0.9 * logged.size:
+        raise InputError(
+            f"op lies outside --output-range nearly throughout, at {np.nanmedian(logged):.4g}. Check its unit."
+        )
+    return logged.clip(*output), [f"op was clipped to --output-range in {beyond} of {logged.size} rows."]
 
 
 def _front(design: Design, fit: float | None) -> dict[str, Any]:

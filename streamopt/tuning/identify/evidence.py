@@ -7,11 +7,19 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from streamopt.errors import RefusalError
-from streamopt.tuning.identify.regression import Record, independent_samples, project
-from streamopt.tuning.identify.structures import Shape
+from streamopt.tuning.identify import faults
+from streamopt.tuning.identify.candidate import Candidate
+from streamopt.tuning.identify.drift import whiten
+from streamopt.tuning.identify.regression import independent_samples, project_out
+from streamopt.tuning.identify.response import AT_REST, STEPPED
+from streamopt.tuning.identify.search import criterion, search
+from streamopt.tuning.identify.structures import INVERSE_RESPONSE, OPEN_LOOP_UNSTABLE
+from streamopt.tuning.identify.uncertainty import Knowledge
 
 MIN_SAMPLES = 20
-MIN_FIT = 50.0
+MIN_FIT, MIN_FIT_UNDER_DRIFT = 50.0, 15.0
+MOST_ERROR = 0.35  # around crossover; gains that allow for twice this are too slow to be of use
+SPLITS = {"range": "low and high op", "direction": "rising and falling op", "halves": "the halves of the log"}
 STEP_TEST = (
     "Run a step test: with the loop in manual and pv steady, step op by 5 to 10 % of its range, wait until pv "
     "settles and step back, logging from before the first step. In automatic, step the set point and log it too."
@@ -83,10 +91,33 @@ def _feedback_share(op: np.ndarray, pv: np.ndarray, lags: int = 3) -> float:
     op, pv = op - op.mean(), pv - pv.mean()
     own = [np.ones(len(now)), *(op[now - lag] for lag in range(1, lags + 1))]
     both = own + [pv[now - lag] for lag in range(lags + 1)]
-    without, with_pv = (
-        np.sum(project(np.array(rows), op[now])[0] ** 2) / (len(now) - len(rows)) for rows in (own, both)
-    )
+    without, with_pv = (_unexplained(rows, op[now]) / (len(now) - len(rows)) for rows in (own, both))
     return float(1 - with_pv / without) if without > 1e-20 * op.var() else 0.0
+
+
+def _unexplained(rows: list[np.ndarray], target: np.ndarray) -> float:
+    table = np.array([target, *rows])
+    project_out(table, 1, len(table))
+    return float(table[0] @ table[0])
+
+
+def warms_up(pv: np.ndarray, sp: np.ndarray) -> bool:
+    """Whether the log begins far from a set point that pv then keeps to, which is as good as a step to it."""
+    error = sp - pv
+    late = error[2 * len(error) // 3 :]
+    return bool(abs(error[:3]).min() > max(5 * np.ptp(late), 20 * faults.noise(pv), 8 * faults.resolution(pv)))
+
+
+def controller_sign(op: np.ndarray, error: np.ndarray) -> int:
+    """The sign of the gains, if op is clearly a controller's response to the error; else 0."""
+    free = 2 + np.flatnonzero(((op > op.min()) & (op < op.max()))[2:])
+    moves = op[free] - op[free - 1]
+    if np.count_nonzero(moves) < MIN_SAMPLES:
+        return 0
+    rows = [error[free] - error[free - 1], error[free - 1], error[free - 1] - error[free - 2]]
+    proportional, integral, _ = np.linalg.lstsq(np.transpose(rows), moves, rcond=None)[0]
+    clear = _unexplained(rows, moves) < 0.2 * moves @ moves and proportional * integral > 0
+    return int(np.sign(proportional)) if clear else 0
 
 
 def check_staircase(op: np.ndarray) -> Iterator[str]:
@@ -100,86 +131,132 @@ def check_staircase(op: np.ndarray) -> Iterator[str]:
         )
 
 
-def check_fit(fit: float, record: Record) -> Iterator[str]:
-    if fit < MIN_FIT and _watched(record) < record.pv_t[-1] / 3:
+def check_fit(fit: float, known: Knowledge, *, tested: bool) -> Iterator[str]:
+    """A load may spoil the fit of a model that steps still pin down."""
+    record = known.best.conditions[0].record
+    if fit < MIN_FIT and record.pv[0, -1] - record.first_move < record.span / 3:
         raise refusal("the test is cut short: the log ends soon after op first moves, before pv has clearly responded")
-    if fit < MIN_FIT:
+    if fit < (MIN_FIT_UNDER_DRIFT if tested and known.error < 0.1 else MIN_FIT):
         raise refusal(f"op explains too little of pv (the best fit is {fit:.0f} %, and {MIN_FIT:.0f} % is needed)")
     if fit < 75:
         yield f"The fit is only {fit:.0f} %: the plant is noisy, disturbed or not linear. Prefer a low Ms."
 
 
-def _watched(record: Record) -> float:
-    """How long the record goes on after op first moves."""
-    return float(record.pv_t[-1] - record.op_t[np.argmax(np.abs(record.op) > 0.1 * np.ptp(record.op))])
-
-
-def check_time_scale(shape: Shape, record: Record, dt: float) -> Iterator[str]:
-    """`dt` is the length of a sample in seconds."""
-    watched = _watched(record) - shape.delay
-    if shape.time_scale > watched:
+def check_time_scale(known: Knowledge) -> Iterator[str]:
+    best = known.best
+    record, _, start, _ = best.conditions[0]
+    watched, lag = (
+        (record.span if start == STEPPED else record.pv[0, -1] - record.first_move) - best.delay,
+        best.time_scale,
+    )
+    if best.structure == OPEN_LOOP_UNSTABLE:
+        yield "The plant is unstable without control: never leave the loop in manual, and do not lower kp much."
+    elif lag > watched and watched * known.band[0] < 3:  # gains depend on little beyond a few radians at crossover
         raise refusal(
-            f"the test is cut short: it follows the response for {max(watched, 0) * dt:.3g} s, "
-            f"and the time constant seems to be {shape.time_scale * dt:.3g} s or more"
+            f"the test is cut short: it follows the response for {max(watched, 0):.3g} s, "
+            f"and the time constant seems to be {lag:.3g} s or more"
         )
-    if shape.integrates:
+    elif best.structure.integrates:
         yield (
             "pv does not settle in this log, so the model integrates. "
             "If the plant does settle, the test is cut short: log a longer test."
         )
-    elif shape.time_scale < 0.5 and shape.delay < 3:
-        raise refusal(f"pv responds within one sample of {dt:.3g} s", f"Log at least ten times faster. {STEP_TEST}")
-    elif 3 * shape.time_scale > watched:
-        yield "The test is cut short: pv has not settled, so gain and time constant are rough. Log a longer test."
-    elif not shape.at_rest and 5 * shape.time_scale > record.pv_t[-1]:
+    elif lag < 0.5 * record.dt and best.delay < 3 * record.dt:
+        raise refusal(f"pv responds within one sample of {record.dt:.3g} s", f"Log ten times faster. {STEP_TEST}")
+    elif 3 * lag > watched:
+        yield "The test is cut short: pv has not settled, so gain and time constant are rough; log a longer test."
+    elif start != AT_REST and 5 * lag > record.span:
         yield (
             "The log starts away from rest and is under five time constants long, so it leaves the gain and the "
             "time constant open; their ratio is surer. Log a longer test, from a steady pv."
         )
 
 
-def check_gain(shape: Shape, record: Record, *, tested: bool) -> Iterator[str]:
-    """The gain must stand out of the noise, and be the same in both halves of the record where both show it.
+def check_certainty(known: Knowledge) -> None:
+    """The rivals must agree on the sign, and well enough around crossover for gains that suit them all to be of use."""
+    if known.sign_is_open:
+        raise refusal("the log does not settle whether op raises or lowers pv, since drift would explain it as well")
+    if known.responds_early:
+        cause = f"the log contradicts itself: pv responds long before the dead time of {known.best.delay:.3g} s that fits best"
+        raise refusal(cause, f"The plant changed, or a load moved pv. {STEP_TEST}")
+    if known.error <= MOST_ERROR:
+        return
+    errors = known.errors(known.band)
+    if errors.real.mean() > errors.imag.mean():
+        cause = "the effect of op on pv cannot be told from drift and noise"
+        raise refusal(cause, f"Make the step larger, or step back and forth. {STEP_TEST}")
+    delays = [each.delay for each in (known.best, *(rival for rival, _ in known.rivals))]
+    most = max(*delays, known.best.delay + 2 * errors.imag[1] / known.band[1])
+    least = max(0.0, min(*delays, 2 * known.best.delay - most))
+    cause = f"the log leaves the dead time anywhere from {least:.3g} to {most:.3g} s"
+    raise refusal(cause, f"A larger, sudden step from a steady pv would show when pv first responds. {STEP_TEST}")
 
-    Unless the plant was `tested`, both must show it: op and pv that merely wander are easily matched once by chance.
-    """
-    gain, error = _gain(shape.rows(record), record.pv)
-    if abs(gain) <= 4 * error:
-        raise refusal("the effect of op on pv cannot be told from drift and noise")
-    rows, middle = replace(shape, at_rest=False).rows(record), len(record.pv) // 2
-    halves = (slice(middle), slice(middle, None))
-    gains = [_gain(rows[:, half], record.pv[half]) for half in halves]
-    if not tested and any(part * np.sign(gain) <= 4 * error for part, error in gains):
+
+def check_timing(best: Candidate) -> None:
+    """pv cannot move before op does. The record is fitted again with op made earlier, to see whether it did."""
+    record = best.conditions[0].record
+    if not 0 < len(record.jumps) < record.span / record.dt / 20:
+        return
+    lead = min(float(record.jumps[0]), 0.25 * record.span, 0.3 * float(np.diff(record.jumps).min(initial=np.inf)))
+    early = replace(record, op=record.op - [[lead], [0]], pv=record.pv, jumps=record.jumps - lead)
+    early.op[0] = early.op[0].clip(min=0)
+    for shifted in search(early)[:1]:
+        ahead = lead - shifted.delay
+        if ahead > 1.2 * record.dt and criterion(shifted) < criterion(best) - 12:
+            raise refusal(
+                f"pv moves {ahead:.3g} s before op does, so their times do not match and the dead time is unknown",
+                "Log op and pv on one clock, with op as it is applied, and repeat the step test.",
+            )
+
+
+def check_untested(best: Candidate) -> Iterator[str]:
+    """Both halves must show the gain, since op and pv that merely wander are easily matched once by chance."""
+    if any(gain <= 4 * error for gain, error in part_gains(best, "halves")):
         raise refusal("the log shows no step in op or the set point, and its halves do not agree on how op moves pv")
-    if not tested and not shape.integrates and shape.time_scale + shape.delay < 3:
+    quick = not best.structure.integrates and best.time_scale + best.delay < 3 * best.dt
+    if quick or best.structure in (INVERSE_RESPONSE, OPEN_LOOP_UNSTABLE):
         raise refusal(_FEEDBACK.format("no set point is logged"))
-    if not tested:
-        yield "The log shows no step in op or the set point. Confirm the model with a step test."
-    delayed = np.interp(record.pv_t - shape.delay, record.op_t, record.op)
-    if any(delayed[half].std() < 0.2 * delayed.std() for half in halves):
-        return
-    (weak, weak_error), (strong, strong_error) = sorted(gains, key=lambda pair: abs(pair[0]))
-    if abs(strong - weak) < 4 * np.hypot(weak_error, strong_error):
-        return
-    if weak / strong < 1 / 3:
-        raise refusal("the halves of the log contradict each other: the plant changed, or a disturbance moved pv")
-    if weak / strong < 1 / 1.5:
-        yield f"The gain differs {strong / weak:.1f}-fold between the halves of the log. Prefer a low Ms."
+    yield "The log shows no step in op or the set point. Confirm the model with a step test."
 
 
-def _gain(rows: np.ndarray, pv: np.ndarray) -> tuple[float, float]:
-    """The last row's coefficient, and its standard error."""
-    residual, gain, norm = project(rows.copy(), pv)
-    return gain, np.sqrt(residual @ residual / independent_samples(residual)) / norm if norm else np.inf
+def check_linearity(best: Candidate) -> Iterator[tuple[float, str | None]]:
+    """Where the gain clearly differs between two parts of the log: the stronger part's factor on it, and a warning."""
+    uneven = {}
+    for split in SPLITS:
+        (weak, weak_error), (strong, strong_error) = sorted(part_gains(best, split))
+        if strong - weak >= 4 * np.hypot(weak_error, strong_error) and strong > 0:
+            uneven[split] = weak, strong
+    for split, (weak, strong) in uneven.items():
+        between = SPLITS[split]
+        if weak / strong < 0.4 and list(uneven) == ["halves"]:
+            raise refusal("the halves of the log contradict each other: the plant changed, or a disturbance moved pv")
+        if weak <= 0:
+            raise refusal(f"the sign of the gain differs between {between}: test the range in which the loop runs")
+        words = f"The gain differs {strong / weak:.1f}-fold between {between}. The tuning is safe for the stronger."
+        yield strong, words if strong > 1.5 * weak else None
 
 
-def least_delay(shape: Shape, record: Record) -> float:
-    """The shortest delay that the record could tell from none: its standard error, and at least half a sample."""
-    residual = shape.residual(record)
-    slope = 2 * (replace(shape, delay=shape.delay + 0.5).residual(record) - residual)
-    rivals = [replace(shape, lag=1.01 * shape.lag), replace(shape, damping=1.01 * shape.damping)]
-    slope = project(np.array([rival.residual(record) - residual for rival in rivals]), slope)[0]  # lags mimic delay
-    # Only the part of the residual's spectrum that overlaps the slope's blurs the delay.
-    overlap = np.mean(np.abs(np.fft.rfft(slope) * np.fft.rfft(residual)) ** 2) / len(residual)
-    error = np.sqrt(overlap) / (slope @ slope) if slope.any() else np.inf
-    return max(0.5, min(float(error), 0.1 * float(record.pv_t[-1]) if shape.integrates else shape.time_scale))
+def part_gains(best: Candidate, split: str) -> list[tuple[float, float]]:
+    """The gain over the model's, and its standard error, for each of two parts of op's moves."""
+    conditions = best.conditions[0]
+    record = conditions.record
+    times, op = record.op
+    moves = np.diff(op, prepend=0.0)
+    if split == "halves":
+        travel = np.cumsum(moves**2)
+        part = np.cumsum(moves * (travel - moves**2 / 2 < travel[-1] / 2))
+    elif split == "range":
+        part = np.minimum(op, middle := (max(op.max(), 0) + min(op.min(), 0)) / 2) - min(middle, 0)
+    else:
+        part = np.cumsum(moves * (moves > 0)) if len(moves) < MIN_SAMPLES else op
+    rows = best.rows(conditions, record.pv[0])
+    first = best.rows(conditions, record.pv[0], np.array([times, part]))[0]
+    rows = whiten(np.vstack([first, rows[1:], rows[0] - first]), record.pv[1], conditions.filter)
+    project_out(rows, 1, len(rows) - 2)
+    parts, readings = best.gain * rows[[0, -2]], rows[-1]
+    normal = parts @ parts.T
+    inverse = np.linalg.inv(normal + 1e-10 * normal.trace() * np.eye(2))
+    gains = inverse @ parts @ readings
+    residual = readings - gains @ parts
+    variance = max(residual @ residual, record.floor * len(residual)) / independent_samples(residual)
+    return list(zip(gains.tolist(), np.sqrt(variance * inverse.diagonal()).tolist(), strict=True))

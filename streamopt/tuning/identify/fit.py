@@ -1,38 +1,45 @@
-"""A plant model from logged op and pv, by simulation error."""
+"""A plant model and its uncertainty from a logged test."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamopt.errors import InputError, RefusalError
 from streamopt.tuning.identify import evidence, faults
-from streamopt.tuning.identify.regression import Record, project
-from streamopt.tuning.identify.structures import Shape, Structure, best_shape
+from streamopt.tuning.identify.candidate import Candidate
+from streamopt.tuning.identify.drift import NO_DRIFT
+from streamopt.tuning.identify.record import make_record
+from streamopt.tuning.identify.response import AT_REST, MOVING
+from streamopt.tuning.identify.search import search
+from streamopt.tuning.identify.uncertainty import Knowledge, scaled
 from streamopt.tuning.model import Model
-
-_SEARCH_SAMPLES = 5000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit:
-    """A model, and how well it explains the data.
+    """A model, how well it explains the data, and the `variants` of it that they cannot rule out.
 
     `fit` is 100 (1 - |pv - predicted| / |pv - mean(pv)|) over the readings used, which leaves out sensor faults.
-    `predicted` is the free-run simulation at every given time. `noise` is the sensor's standard deviation from
-    sample to sample, in pv units.
+    `predicted` is the free-run simulation at every given time, without the drift. `noise` is the sensor's standard
+    deviation from sample to sample, in pv units. `balance` is an op, and a pv that it holds steady. `crossover` is
+    about where a well-tuned loop's is, in rad/s.
     """
 
     model: Model
     fit: float
-    structure: Structure
+    structure: str
     predicted: np.ndarray = field(repr=False)
     noise: float = 0.0
     warnings: tuple[str, ...] = ()
+    variants: tuple[Model, ...] = ()
+    balance: tuple[float, float] = (0.0, 0.0)
+    crossover: float = 0.0
 
 
 def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = None) -> Fit:
-    """Fit the simplest of a first order, a second order and an integrating model, with delay, that the data support.
+    """Fit the simplest model with delay that the data support, allowing for drift and load steps.
 
     `t` is in seconds, never decreasing, and may be irregular; `op` is held from each time to the next. NaN marks a
     missing value. Give `sp` for a closed loop. The delay is never less than the data can resolve, since a delay
@@ -45,14 +52,21 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
     evidence.check_signals(op[known], pv[known])
     used = known.copy()
     used[known] = ~faults.spikes(pv[known])
+    used[known] &= ~faults.false_ends(op[known], pv[known])
     evidence.check_signals(op[used], pv[used])
-    logged = sp[np.isfinite(sp)] if np.isfinite(sp).any() else None
-    steered = logged is not None and np.ptp(logged) > pv[used].std()
+    both = used & np.isfinite(sp)
+    logged = sp[both] if both.sum() >= evidence.MIN_SAMPLES else None
+    steered = logged is not None and (np.ptp(logged) > pv[used].std() or evidence.warms_up(pv[both], logged))
     tested = steered or evidence.deliberate(op[known], pv[known], logged)
+    sign = evidence.controller_sign(op[both], (sp - pv)[both]) if steered else 0
 
-    trial, stuck = _without_stuck(_Trial(t, op, pv, used))
-    trial = _without_bursts(trial)
+    stuck = np.zeros(len(t), bool)
+    stuck[used] = faults.frozen(pv[used])
     try:
+        evidence.check_signals(op[used & ~stuck], pv[used & ~stuck])
+        trial, more = _without_stuck(_Trial(t, op, pv, used & ~stuck, sign))
+        stuck |= more
+        trial = _without_bursts(trial)
         fit = _judged(trial, tested=tested, steered=steered)
     except RefusalError:
         if not stuck.any():
@@ -67,36 +81,53 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
 
 
 class _Trial:
-    """The best shape for the readings `used`, on a record in samples of `dt` and in standard deviations."""
+    """What the readings `used` say of the plant."""
 
-    def __init__(self, t: np.ndarray, op: np.ndarray, pv: np.ndarray, used: np.ndarray) -> None:
+    def __init__(self, t: np.ndarray, op: np.ndarray, pv: np.ndarray, used: np.ndarray, sign: int) -> None:
         self.t, self.op, self.pv, self.used = t, op, pv, used
         held = np.isfinite(op)
-        steps = np.diff(t[held])
-        if np.count_nonzero(steps) < evidence.MIN_SAMPLES - 1:
+        if np.count_nonzero(np.diff(t[held])) < evidence.MIN_SAMPLES - 1 or np.ptp(t[used]) == 0:
             raise evidence.refusal("time hardly advances", "Log the time of each sample more finely.")
-        self.dt, self.op_scale, self.pv_scale = float(np.median(steps[steps > 0])), op[held].std(), pv[used].std()
-        self.clock = np.maximum(t - t[held][0], 0) / self.dt
-        moves, readings = (op[held] - op[held][0]) / self.op_scale, (pv[used] - pv[used].mean()) / self.pv_scale
-        self.record = record = Record(self.clock[held], moves, self.clock[used], readings)
-        self.shape = min(map(best_shape, _views(record)), key=lambda s: s.error(record) * 1.02**s.parameters)
+        self.record = replace(make_record(t[held], op[held], t[used], pv[used]), sign=sign)
+        if not (found := search(self.record)):
+            raise evidence.refusal("op explains too little of pv")
+        self.known = Knowledge(found)
+        self.predicted, self.balance = self._simulate(self.known.best)
 
     def without(self, readings: np.ndarray) -> "_Trial":
         used = self.used & ~readings
         evidence.check_signals(self.op[used], self.pv[used])
-        return _Trial(self.t, self.op, self.pv, used)
+        return _Trial(self.t, self.op, self.pv, used, self.record.sign)
 
-    def predict(self, shape: Shape) -> np.ndarray:
-        """The free run at every time, left out or not."""
-        rows = shape.rows(self.record._replace(pv_t=self.clock, pv=self.clock))
-        rows /= np.abs(rows).max(axis=1, keepdims=True) + 1e-300
-        return np.linalg.lstsq(rows[:, self.used].T, self.pv[self.used], rcond=1e-10)[0] @ rows
+    @cached_property
+    def fit(self) -> float:
+        return float(100 * (1 - (self.pv - self.predicted)[self.used].std() / self.pv[self.used].std()))
+
+    def _simulate(self, best: Candidate) -> tuple[np.ndarray, tuple[float, float]]:
+        """The free run at every time, left out or not, and the op and pv that balance at its end."""
+        record, conditions, held = self.record, best.conditions[0], np.isfinite(self.op)
+        first = self.t[held][0]
+        if record.origin > first:  # only a part of a long log was fitted
+            conditions = conditions._replace(start=MOVING, loads=())
+        elif conditions.drift != NO_DRIFT:  # the slowest part of a drift is a plant that has not come to rest
+            conditions = conditions._replace(start=MOVING)
+        op = np.array([self.t[held] - first, self.op[held] - record.op_level])
+        rows = best.rows(conditions, np.maximum(self.t - first, 0), op)
+        forced, rows[0] = best.gain * rows[0], 1.0
+        sizes = np.abs(rows).max(axis=1) + 1e-300
+        rows /= sizes[:, None]
+        shares = np.linalg.lstsq(rows[:, self.used].T, (self.pv - forced)[self.used], rcond=1e-10)[0]
+        amounts, steps = shares / sizes, len(conditions.loads) + (conditions.start != AT_REST)
+        surplus = amounts[1 : 1 + steps].sum() / best.gain
+        if best.structure.integrates and conditions.start == MOVING:
+            surplus += amounts[1 + steps] / best.model.low_frequency_gain
+        return forced + shares @ rows, (float(record.op_level - surplus), float(amounts[0]))
 
 
 def _without_stuck(trial: _Trial) -> tuple[_Trial, np.ndarray]:
     """A flat stretch may be a settled plant. It is a stuck sensor if the other readings say that pv moved."""
     at, pv = np.flatnonzero(trial.used), trial.pv[trial.used]
-    stretches = faults.flat_stretches(pv)
+    stretches = faults.flat_stretches(trial.op[at], pv)
     flat, stuck = np.zeros((2, len(trial.t)), bool)
     for stretch in stretches:
         flat[at[stretch]] = True
@@ -105,18 +136,17 @@ def _without_stuck(trial: _Trial) -> tuple[_Trial, np.ndarray]:
     alive = at[at <= at[~flat[at]][-1]]
     if np.ptp(trial.op[alive]) == 0:
         raise _stuck_refusal(trial.t[flat] - trial.t[0])
-    if trial.shape.error(trial.record) < 1e-4:
+    if not any(faults.is_stuck(pv, trial.predicted[at], stretch, 0.0) for stretch in stretches) and trial.fit > 80:
         return trial, stuck
     try:
         rest = trial.without(flat)
     except RefusalError:
         return trial, stuck
-    predicted = rest.predict(rest.shape)
-    scatter = (trial.pv - predicted)[rest.used].std()
-    if (trial.pv - trial.predict(trial.shape))[rest.used].std() < 1.2 * scatter:
+    scatter = (trial.pv - rest.predicted)[rest.used].std()
+    if (trial.pv - trial.predicted)[rest.used].std() < 1.2 * scatter:
         return trial, stuck
     for stretch in stretches:
-        stuck[at[stretch]] = faults.is_stuck(pv, predicted[at], stretch, scatter)
+        stuck[at[stretch]] = faults.is_stuck(pv, rest.predicted[at], stretch, scatter)
     return (trial.without(stuck) if stuck.any() else trial), stuck
 
 
@@ -132,33 +162,37 @@ def _stuck_refusal(times: np.ndarray) -> RefusalError:
 
 def _without_bursts(trial: _Trial) -> _Trial:
     found = np.zeros(len(trial.t), bool)
-    found[trial.used] = faults.bursts(
-        trial.op[trial.used], trial.pv[trial.used], trial.predict(trial.shape)[trial.used]
-    )
+    found[trial.used] = faults.bursts(trial.op[trial.used], trial.pv[trial.used], trial.predicted[trial.used])
     return trial.without(found) if 0 < found.mean() <= 0.05 else trial
 
 
 def _judged(trial: _Trial, *, tested: bool, steered: bool) -> Fit:
-    record, dt, pv_scale = trial.record, trial.dt, trial.pv_scale
-    shape = replace(trial.shape, delay=max(trial.shape.delay, evidence.least_delay(trial.shape, record)))
-    residual, gain, _ = project(shape.rows(record), record.pv)
-    fit = float(100 * (1 - residual.std()))
-    warnings = [
-        *evidence.check_fit(fit, record),
-        *evidence.check_time_scale(shape, record, dt),
-        *evidence.check_gain(shape, record, tested=tested),
-    ]
+    known, best, record = trial.known, trial.known.best, trial.record
+    if best.delay < 2 * record.dt or best.conditions[0].loads or trial.fit < 75:
+        evidence.check_timing(best)
+    warnings = [*evidence.check_fit(trial.fit, known, tested=tested), *evidence.check_time_scale(known)]
+    evidence.check_certainty(known)
+    if not tested:
+        warnings += evidence.check_untested(best)
+    strongest, words = max(evidence.check_linearity(best), key=lambda pair: pair[0], default=(1.0, None))
+    warnings += [words] if words else []
     if not steered:
-        warnings += evidence.check_staircase(record.op)
-    if (gap := np.diff(record.op_t).max()) > max(10, shape.time_scale):
-        warnings.append(f"The log has a gap of {gap * dt:.3g} s, over which op is taken to have stood still.")
+        warnings += evidence.check_staircase(trial.op[np.isfinite(trial.op)])
+    if (gap := np.diff(trial.t[np.isfinite(trial.op)]).max()) > max(10 * record.dt, best.time_scale):
+        warnings.append(f"The log has a gap of {gap:.3g} s, over which op is taken to have stood still.")
+    for at in sorted(best.conditions[0].load_times + record.origin - trial.t[0]):
+        warnings.append(f"Something other than op seems to move pv at {at:.4g} s; it was fitted as a load step.")
+    estimate = known.estimate(trial.fit, others=[scaled(best.model, strongest)])
     return Fit(
-        model=_model(shape, gain * pv_scale / trial.op_scale, dt),
-        fit=fit,
-        structure=shape.structure,
-        predicted=trial.predict(shape),
-        noise=float(pv_scale * np.diff(residual).std() / np.sqrt(2)),
+        model=estimate.model,
+        fit=trial.fit,
+        structure=best.structure.name,
+        predicted=trial.predicted,
+        noise=float(np.diff((trial.pv - trial.predicted)[trial.used]).std() / np.sqrt(2)),
         warnings=tuple(warnings),
+        variants=estimate.variants,
+        balance=trial.balance,
+        crossover=float(known.band[0]),
     )
 
 
@@ -174,30 +208,3 @@ def _arrays(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None) ->
     if any((np.abs(x[np.isfinite(x)]) > 1e100).any() for x in arrays):
         raise InputError("t, op, pv and sp must be below 1e100: mark a missing value with NaN")
     return arrays
-
-
-def _views(record: Record) -> list[Record]:
-    """The record if it is short; else block averages for a slow plant, and its liveliest stretch for a fast one."""
-    op_t, op, pv_t, pv = record
-    if len(pv) <= _SEARCH_SAMPLES:
-        return [record]
-    block = -(-len(pv) // _SEARCH_SAMPLES)
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return values[: len(values) // block * block].reshape(-1, block).mean(axis=1)
-
-    averaged = Record(op_t[::block][: len(op) // block].copy(), means(op), means(pv_t), means(pv))
-    starts = range(0, len(op), _SEARCH_SAMPLES // 2)
-    start = max(starts, key=lambda k: op[k : k + _SEARCH_SAMPLES].std())
-    times, moves = op_t[start : start + _SEARCH_SAMPLES], op[start : start + _SEARCH_SAMPLES]
-    inside = (pv_t >= times[len(times) // 10 if start else 0]) & (pv_t <= times[-1])  # earlier op is still acting
-    if inside.sum() < evidence.MIN_SAMPLES or np.ptp(pv_t[inside]) == 0:
-        return [averaged]
-    return [averaged, Record(times - times[0], moves - moves[0], pv_t[inside] - times[0], pv[inside])]
-
-
-def _model(shape: Shape, gain: float, dt: float) -> Model:
-    """gain / Π(s - pole), from samples to seconds, with 1 as the denominator's lowest coefficient."""
-    den = np.poly(np.array(shape.poles[: shape.order]) / dt).real
-    lowest = den[-2 if shape.integrates else -1]
-    return Model((float(gain / dt**shape.order / lowest),), tuple((den / lowest).tolist()), shape.delay * dt)

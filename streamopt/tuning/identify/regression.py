@@ -1,117 +1,183 @@
-"""The simulation error of a plant with given poles and delay, its linear parameters solved for.
+"""Compiled least squares of one record against a plant.
 
-Gain, offset and initial state enter the response linearly, so they are projected out (variable projection) and
-only the poles and the delay are left to search.
+The sizes of load steps and the initial state enter the response linearly, so they are projected out (variable
+projection). So is the gain, which leaves only the time constants and the delay to search.
 """
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 from numba import njit
 
+from streamopt.tuning.identify.drift import kalman, log_determinant, whiten
+from streamopt.tuning.identify.response import AT_REST, MOVING, responses
+from streamopt.tuning.identify.structures import LOADS, UNSTABLE
 
-class Record(NamedTuple):
-    """`op` is held from each of `op_t`, and was zero before; `pv` is read at `pv_t`. Time starts at zero."""
-
-    op_t: np.ndarray
-    op: np.ndarray
-    pv_t: np.ndarray
-    pv: np.ndarray
+START_PRICE = 5.0  # in -2 log likelihood, for each number that a start away from rest needs
+_STEP = 1e-5  # of a parameter, for its derivative
 
 
-@njit(cache=True, nogil=True)
-def _hold(pole: complex, span: float) -> tuple[complex, complex]:
-    """(a, b) such that z' = pole z + u moves z to a z + b u in `span`."""
-    x = pole * span
-    if abs(x.real) + abs(x.imag) < 1e-4:
-        b = span * (1 + x * (0.5 + x / 6))
-        return 1 + pole * b, b
-    a = np.exp(x) if x.imag else complex(np.exp(x.real))
-    return a, (a - 1) / pole
+@njit(cache=True, nogil=True, fastmath=True)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
 
 
 @njit(cache=True, nogil=True)
-def _mode(record: Record, pole: complex, delay: float) -> np.ndarray:
-    """Rows: the exact response of exp(-delay s) / (s - pole) to op, and the free response exp(pole t)."""
-    op_t, op, pv_t, _ = record
-    out = np.zeros((2, len(pv_t)), np.complex128)
-    state, free, i, before = 0j, 1 + 0j, 0, 0.0
-    # Exponentials are most of the cost, and an even clock needs each only once.
-    step = part = gap = -1.0
-    step_a = step_b = part_a = part_b = decay = 0j
-    for k in range(len(pv_t)):
-        if abs(pv_t[k] - before - gap) > 1e-9:
-            gap = pv_t[k] - before
-            decay = _hold(pole, gap)[0]
-        before = pv_t[k]
-        free = free * decay if abs(free.real) + abs(free.imag) > 1e-30 else 0j
-        out[1, k] = free
-        now = pv_t[k] - delay
-        while i + 1 < len(op_t) and op_t[i + 1] <= now:
-            if abs(op_t[i + 1] - op_t[i] - step) > 1e-9:
-                step = op_t[i + 1] - op_t[i]
-                step_a, step_b = _hold(pole, step)
-            state = step_a * state + step_b * op[i]
-            i += 1
-        if now > op_t[0]:
-            if abs(now - op_t[i] - part) > 1e-9:
-                part = now - op_t[i]
-                part_a, part_b = _hold(pole, part)
-            out[0, k] = part_a * state + part_b * op[i]
+def project_out(rows: np.ndarray, first: int, end: int) -> None:
+    """Modified Gram-Schmidt in place: take rows `first` to `end` out of row 0 and of all rows after them."""
+    sizes = np.zeros(len(rows))
+    for i in range(first, end):
+        sizes[i] = _dot(rows[i], rows[i])
+    for i in range(first, end):
+        size = _dot(rows[i], rows[i])
+        if size > 1e-14 * sizes[i]:  # or it depends on those before it
+            for j in range(len(rows)):
+                if j == 0 or j > i:
+                    share = _dot(rows[i], rows[j]) / size
+                    for k in range(rows.shape[1]):
+                        rows[j, k] -= share * rows[i, k]
+
+
+@njit(cache=True, nogil=True)
+def reduced(
+    x: np.ndarray, main: int, zero: int, dt: float, start: int, op: np.ndarray, pv: np.ndarray, gains: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The response to op, and pv: both whitened, and less what loads and the start can explain."""
+    loads = pv[0, 0] + x[LOADS:] * (pv[0, -1] - pv[0, 0])
+    rows = whiten(responses(x, main, zero, dt, loads, start, op, pv[0]), pv[1], gains)
+    project_out(rows, 1, len(rows) - 1)
+    return rows[0], rows[-1]
+
+
+@njit(cache=True, nogil=True)
+def products(
+    x: np.ndarray,
+    free: np.ndarray,
+    main: int,
+    zero: int,
+    dt: float,
+    start: int,
+    op: np.ndarray,
+    pv: np.ndarray,
+    gains: np.ndarray,
+) -> np.ndarray:
+    """The inner products of the reduced response and its derivatives by the `free` parameters, then the same of pv.
+
+    They hold the normal equations at any gain, which lets records share one.
+    """
+    count = 1 + len(free)
+    rows = np.empty((2 * count, pv.shape[1]))
+    for i in range(count):
+        moved = x.copy()
+        if i:
+            moved[free[i - 1]] += _STEP
+        response, readings = reduced(moved, main, zero, dt, start, op, pv, gains)
+        for k in range(len(response)):
+            rows[i, k] = (response[k] - rows[0, k]) / _STEP if i else response[k]
+            rows[count + i, k] = (readings[k] - rows[count, k]) / _STEP if i else readings[k]
+    out = np.empty((2 * count, 2 * count))
+    for i in range(2 * count):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = _dot(rows[i], rows[j])
     return out
 
 
 @njit(cache=True, nogil=True)
-def regressors(record: Record, poles: tuple[complex, complex], order: int, delay: float, at_rest: bool) -> np.ndarray:
-    """Rows: the offset, the free responses unless `at_rest`, and last the response of 1 / Π(s - pole) to op.
-
-    Only the first `order` poles count; two must differ. A pole at zero adds a drift, because the op that
-    balances an integrator is unknown.
-    """
-    first = _mode(record, poles[0], delay)
-    pair = poles[0].imag != 0
-    second = first if order == 1 or pair else _mode(record, poles[1], delay)
-    integrates = poles[0] == 0
-    free = int(integrates) if at_rest else order
-    scale = 1.0 if order == 1 else 1 / (poles[0].imag if pair else (poles[0] - poles[1]).real)
-    rows = np.ones((free + 2, len(record.pv)))
-    for k in range(len(record.pv)):
-        if free > 0:
-            rows[1, k] = record.pv_t[k] if integrates else first[1, k].real
-        if free > 1:
-            rows[2, k] = first[1, k].imag if pair else second[1, k].real
-        if order == 1:
-            rows[free + 1, k] = first[0, k].real
-        else:
-            rows[free + 1, k] = scale * (first[0, k].imag if pair else first[0, k].real - second[0, k].real)
-    return rows
+def misfit(squares: float, count: float, floor: float) -> float:
+    """-2 log likelihood of white errors with this sum of `squares`, whose variance is at least `floor`."""
+    variance = max(squares / count, floor)
+    return count * math.log(variance) + squares / variance
 
 
 @njit(cache=True, nogil=True)
-def project(rows: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Least squares by modified Gram-Schmidt, which overwrites `rows` and skips those that are dependent.
+def normal_equations(parts: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The misfit and gain of records with these `products`, and rows of the Hessian and then the slope.
 
-    Returns the residual, the last row's coefficient, and the norm of what only the last row can explain: the
-    coefficient's standard error is the noise over that norm.
+    The unknowns are the gain's logarithm and the free parameters. `sizes` has each record's count and noise floor.
     """
-    residual = target.copy()
-    squares = np.zeros(len(rows))
-    coefficient = 0.0
-    for i in range(len(rows)):
-        whole = np.dot(rows[i], rows[i])
-        for j in range(i):
-            if squares[j] > 0:
-                share = np.dot(rows[i], rows[j]) / squares[j]
-                for k in range(len(target)):
-                    rows[i, k] -= share * rows[j, k]
-        left = np.dot(rows[i], rows[i])
-        coefficient = 0.0
-        if left > 1e-18 * whole:
-            squares[i] = left
-            coefficient = np.dot(rows[i], residual) / left
-            for k in range(len(target)):
-                residual[k] -= coefficient * rows[i, k]
-    return residual, coefficient, np.sqrt(squares[-1])
+    n, uu, uy = parts.shape[1] // 2, 0.0, 0.0
+    for r in range(len(parts)):
+        uu, uy = uu + weights[r] * parts[r, 0, 0], uy + weights[r] * parts[r, 0, n]
+    gain, value, out = uy / uu if uu > 0 else 0.0, 0.0, np.zeros((n + 1, n))
+    for r in range(len(parts)):
+        p = parts[r]
+        squares = max(p[n, n] - gain * (2 * p[0, n] - gain * p[0, 0]), 0.0)
+        value += misfit(squares, sizes[r, 0], sizes[r, 1])
+        variance = max(squares / sizes[r, 0], sizes[r, 1])
+        for j in range(n):  # column j of the Jacobian is gain · row j, less row n + j unless j is 0
+            b = 1.0 if j else 0.0
+            for i in range(n + 1):
+                k, a = i % n, 1.0 if i else 0.0
+                entry = gain * (gain * p[k, j] - b * p[k, n + j] - a * p[n + k, j]) + a * b * p[n + k, n + j]
+                out[i, j] += (entry if i < n else -entry) / variance
+    return value, gain, out
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def damped_step(
+    equations: np.ndarray, damping: float, x: np.ndarray, free: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Levenberg-Marquardt's next point within the bounds, and about how far it should lower the misfit."""
+    n = equations.shape[1]
+    system, step = equations[:n].copy(), equations[n].copy()
+    for i in range(1, n):
+        at = free[i - 1]
+        stuck = x[at] <= low[at] if step[i] < 0 else x[at] >= high[at]
+        system[i, i] += damping * system[i, i] + (1e30 if stuck else 0.0)
+    for i in range(n):  # Gauss-Jordan, which needs no pivoting on a positive definite system
+        for j in range(n):
+            share = system[j, i] / system[i, i] if j != i else 0.0
+            step[j] -= share * step[i]
+            for k in range(n):
+                system[j, k] -= share * system[i, k]
+    moved, fall, longest = x.copy(), 0.0, 1.5
+    for i in range(n):
+        step[i] /= system[i, i]
+        fall, longest = fall + step[i] * equations[n, i], max(longest, abs(step[i]) if i else 0.0)
+    for i, at in enumerate(free):
+        moved[at] = min(max(x[at] + step[i + 1] * 1.5 / longest, low[at]), high[at])
+    return moved, fall
+
+
+@njit(cache=True, nogil=True)
+def compare(
+    xs: np.ndarray,
+    main: int,
+    zero: int,
+    dt: float,
+    op: np.ndarray,
+    pv: np.ndarray,
+    floor: float,
+    rested: bool,
+    drifts: np.ndarray,
+    gain: float,
+    sign: int,
+) -> np.ndarray:
+    """-2 log likelihood, with the price of the start, of each row of `xs`, under each of `drifts`, from each start.
+
+    The `gain` is fitted if it is NaN, and then has this `sign` unless that is 0.
+    """
+    out, t = np.full((len(xs), len(drifts), MOVING + 1), np.inf), pv[0]
+    filters = [kalman(t, pv[2], dt, drifts[j, 0], drifts[j, 1]) for j in range(len(drifts))]
+    prices = [log_determinant(gains) for gains in filters]
+    last = AT_REST if rested and main != UNSTABLE else MOVING
+    for i in range(len(xs)):
+        loads = t[0] + xs[i, LOADS:] * (t[-1] - t[0])
+        plain = responses(xs[i], main, zero, dt, loads, last, op, t)
+        ends = (1, 1 + len(loads), 2 + len(loads), len(plain))
+        for j in range(len(drifts)):
+            rows = whiten(plain, pv[1], filters[j])
+            for start in range(last + 1):
+                project_out(rows, ends[start], ends[start + 1])
+                uu, uy, yy = _dot(rows[0], rows[0]), _dot(rows[0], rows[-1]), _dot(rows[-1], rows[-1])
+                g = gain if not math.isnan(gain) else uy / uu if uu > 0 and uy * sign >= 0 else 0.0
+                if start == MOVING or main != UNSTABLE:
+                    price = prices[j] + START_PRICE * (ends[start + 1] - ends[1])
+                    out[i, j, start] = misfit(max(yy - g * (2 * uy - g * uu), 0.0), len(t) - 1.0, floor) + price
+    return out
 
 
 def independent_samples(residual: np.ndarray) -> float:
@@ -120,5 +186,5 @@ def independent_samples(residual: np.ndarray) -> float:
     covariance = np.fft.irfft(np.abs(np.fft.rfft(residual, 2 * n)) ** 2)[:n]
     if covariance[0] <= 0:
         return float(n)
-    positive = covariance[: max(1, int(np.argmax(covariance <= 0)))]
+    positive = covariance[: max(1, int(np.argmax(covariance <= 0.1 * covariance[0])))]
     return max(n / (2 * float(positive.sum() / covariance[0]) - 1), min(n, 10.0))

@@ -11,8 +11,9 @@ import pytest
 from streamopt.live.intake.types import Command, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.retuner import supervisor
-from streamopt.live.retuner.estimate import Estimate, Finding
+from streamopt.live.retuner.learner import Finding
 from streamopt.live.simulator import Device
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from streamopt.live.intake.types import Sample
-from streamopt.live.retuner.estimate import Estimate, Finding
-from streamopt.live.retuner.learner import Learner
+from streamopt.live.retuner.learner import Finding, Learner
 from streamopt.live.simulator import Device
 from streamopt.plants.processes import Process
 from streamopt.tuning.controller import Controller, Gains
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.robustness import peak_sensitivity
 

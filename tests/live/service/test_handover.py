@@ -4,9 +4,9 @@ import pytest
 
 from streamopt.live.intake.types import Command, Sample
 from streamopt.live.loopfile import Loop
-from streamopt.live.retuner.estimate import Estimate
 from streamopt.live.retuner.supervisor import Supervisor
 from streamopt.live.service.handover import handover_of, inherit
+from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 

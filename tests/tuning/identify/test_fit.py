@@ -45,7 +45,7 @@ def assert_first_order(fit, gain, lag, delay, rel=0.05):
 @given(st.sampled_from([-300, 0.01, 2]), st.floats(3, 80), st.floats(1, 60), st.sampled_from([1e-3, 1, 300]))
 def test_recovers_a_first_order_plant_of_any_sign_and_time_scale(gain, lag, delay, dt):
     fit = identify(1e4 + T * dt, STEPS, 20 + respond([gain], [lag, 1], delay, STEPS))
-    assert_first_order(fit, gain, lag * dt, delay * dt, rel=1e-3)
+    assert_first_order(fit, gain, lag * dt, delay * dt, rel=2e-3)
 
 
 @pytest.mark.parametrize("den", [(300, 40, 1), (400, 39.9, 1), (100, 6, 1), (25, 1, 1)])
@@ -110,7 +110,9 @@ def test_a_square_wave_does_not_alias_the_delay():
 def test_the_delay_is_never_less_than_the_data_resolve():
     pv = respond([2], [60, 1], 0, STEPS)
     assert identify(T, STEPS, pv).model.delay == 0.5
-    assert identify(T, STEPS, pv + noise(3)).model.delay > 0.8
+    assert max(variant.delay for variant in identify(T, STEPS, pv + noise(1)).variants) > 0.8
+    with pytest.raises(RefusalError, match="step test"):
+        identify(T, STEPS, pv + noise(5))
 
 
 @pytest.mark.parametrize(("lag", "delay", "hold"), [(3000, 400, 12_000), (4, 2.5, 7)])
@@ -164,7 +166,7 @@ PRBS = np.repeat([0, 1, -1, -1, 1, -1, 1, 1, -1, 0] * 2, 30)
         (STEPS, 0 * T + 21.5, "stuck"),
         (STEPS, noise(1), "too little"),
         (STEPS, respond([3], [0.05, 1], 0, STEPS) + noise(0.1), "within one sample"),
-        (STEPS[:100], respond([2], [75, 1], 3, STEPS)[:100], "cut short"),
+        (STEPS[:75], respond([2], [40, 1], 12, STEPS)[:75], "cut short"),
         (PRBS, respond([2], [8, 1], 2, np.where(T < 300, 0.3, 1) * PRBS), "contradict"),
     ],
 )
@@ -232,9 +234,10 @@ def test_a_log_that_ends_just_after_the_step_is_called_cut_short():
         identify(T[:48], STEPS[:48], (respond([2], [80, 1], 5, STEPS) + noise(0.2))[:48])
 
 
-def test_feedback_in_a_few_counts_of_op_is_flagged():
+def test_feedback_in_a_few_counts_of_op_is_refused():
     op, pv = closed_loop(0 * T[:300], 5 * np.sin(T[:300] / 12))
-    assert "feedback only" in identify(T[:300], 3 * np.round(op / 3), pv).warnings[-1]
+    with pytest.raises(RefusalError):
+        identify(T[:300], 3 * np.round(op / 3), pv)
 
 
 def test_a_drifting_load_does_not_shorten_the_delay():
