@@ -78,12 +78,15 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Finding
     if record is None:
         return Finding("nothing", "The last step had too few readings, or was small beside the loads.")
     plant = reduce(known.model, controller) if known else None
-    if plant and record.period > 40 * plant.delay:
+    if plant and record.period > 20 * plant.delay:
         return Finding("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
     lag = plant.lag if plant else None
     last = Knowledge(found) if (found := search(record, lag)) else None
     if last is None or not last.error <= VAGUE:
         return Finding("nothing", "The response to the last step could not be told from noise and loads.")
+    # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.
+    if last.best.conditions[0].drift[1] * record.period > 8 * 2 * math.pi * record.span:
+        return Finding("nothing", "No plant explains the loop's swings: a periodic load is the likely cause.")
     if known and _distance(last, known.model, known.scatter) <= 1:
         return _refine(last, known, memory.support, lag)
     agreeing = (*(rival for rival in memory.rivals if _predicts(rival, last)), last)

@@ -194,10 +194,12 @@ def as_record(stretch: Stretch, sample_time: float) -> Record | None:
     record = make_record(t[held] - early, op[held], t[used], pv[used])
     error, since = (sp - pv)[both], sp[max(0, stretch.first - 1) :]
     if np.nanmax(since) - np.nanmin(since) >= 0.2 * np.ptp(error) or evidence.warms_up(pv[both], sp[both]):
-        return record
+        return replace(record, sign=evidence.controller_sign(op[both], error))
     if stretch.cause != "oscillation":
         return None
     error = error - error.mean()
+    if abs(np.corrcoef(error, op[both])[0, 1]) < 0.5:  # integral action leads: far below crossover, as under a load
+        return None
     turns = np.count_nonzero(np.diff(np.sign(error[abs(error) > 0.5 * error.std()])))
     period = float(2 * np.ptp(t[both]) / max(turns, 3))
     return replace(record, period=period, sign=1 if error @ op[both] > 0 else -1)

@@ -1,5 +1,6 @@
 """The charts of the report and of the dashboard's tuning page."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,12 +66,24 @@ def response_figure(advice: Advice) -> go.Figure:
     return _styled(figure)
 
 
+def spread_figure(advice: Advice) -> go.Figure:
+    """The recommendation's set-point step on the model, and on each other one that the log cannot rule out."""
+    figure, design = go.Figure(), advice.design
+    for k, model in reversed(list(enumerate((design.model, *design.variants)))):
+        run = replace(design, model=model, variants=()).response(advice.gains)
+        rows, name = slice(None, None, len(run.t) // _MOST_POINTS + 1), "other plausible models" if k else "model"
+        style = {"name": name, "legendgroup": name, "showlegend": k < 2, "line_color": _GREY if k else _BLUE}
+        figure.add_scatter(x=run.t[rows], y=(advice.start or 0.0) + run.pv[rows], mode="lines", **style)
+    return _styled(figure.update_layout(xaxis_title="time (s)", yaxis_title="pv after a set-point step"))
+
+
 def figures(advice: Advice) -> dict[str, go.Figure]:
     """Every chart, by heading."""
     fit = (
         {"Model against the data": log_figure(*advice.data, advice.fit.predicted)} if advice.data and advice.fit else {}
     )
-    return fit | {"Error against robustness": front_figure(advice), "Predicted responses": response_figure(advice)}
+    charts = fit | {"Error against robustness": front_figure(advice), "Predicted responses": response_figure(advice)}
+    return charts | ({"What the log leaves open": spread_figure(advice)} if advice.design.variants else {})
 
 
 def _styled(figure: go.Figure) -> go.Figure:

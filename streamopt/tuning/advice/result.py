@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -131,6 +131,7 @@ class Advice:
             "sample_time": self.design.controller.sample_time,
             "limits": self.design.limits,
             "step": {"from": self.start, "size": goal.step, "operating_point": goal.operating_point},
+            "variants": [asdict(variant) for variant in self.design.variants],
             "warnings": list(self.warnings),
             "comparison": [row.as_message() for row in self.comparison.values()],
             "forms": [row.as_message() for row in self.forms.values()],

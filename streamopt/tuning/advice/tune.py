@@ -76,7 +76,8 @@ def tune(
     if shape.shape == "series" and structure == "pid":
         raise InputError("The series form cannot express every PID. Use --structure pi, or --form standard.")
 
-    fit, data, warnings = None, None, []
+    fit, data = None, None
+    warnings: list[str] = []
     if t is not None and op is not None and pv is not None:
         op, warnings = _clipped(op, output)
         fit = identify(t, op, pv, sp)

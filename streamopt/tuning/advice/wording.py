@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from streamopt.tuning.advice.result import Advice, Tuning
 from streamopt.tuning.controller import Gains
+from streamopt.tuning.identify.uncertainty import spread
 
 _POINTS_SHOWN = 7
 _HEADINGS = {"error": "error", "ms": "Ms", "overshoot": "overshoot %", "settling_time": "settles s"}
@@ -19,6 +20,11 @@ def summary(advice: Advice) -> dict[str, str]:
     facts = {"model": f"{num} exp(-{model.delay:.3g} s) / ({_polynomial(model.den)})"}
     if advice.fit:
         facts["fit"] = f"{advice.fit.fit:.1f} %, {advice.fit.structure} with delay, times in seconds"
+        more, later = spread(model, advice.fit.variants, advice.fit.crossover)
+        count = 1 + len(advice.fit.variants)
+        facts["spread"] = (
+            f"up to {more:.0f} % more gain or {later:.2g} s more dead time; Ms holds on all {count} models"
+        )
     facts["tuned"] = f"{device.structure.upper()} run every {device.sample_time:.4g} s, {advice.convention.name} form"
     facts["limits"] = ", ".join(f"{_HEADINGS[key]} up to {value:.3g}" for key, value in advice.design.limits.items())
     if goal.step:

@@ -191,7 +191,7 @@ class _Problem:
             numbers = 0 if each.start == AT_REST else 1 if each.start == STEPPED else 1 + len(poles)
             value += log_determinant(gains) + START_PRICE * numbers + LOAD_PRICE * len(each.loads)
         # An unstable pole faster than the delay could not be controlled, and only lets the fit see the future.
-        hopeless = start.structure.poles == structures.UNSTABLE and poles[0].real * (delay + start.dt) > 0.7
+        hopeless = start.structure.poles == structures.UNSTABLE and poles[0].real * (delay - 1 / poles[1].real) > 0.6
         hopeless |= -lead > 4 * math.exp(x[LAG])  # the wrong-way part would be all, and the sign a guess
         if hopeless or not gain or not math.isfinite(value) or any(gain * each.record.sign < 0 for each in conditions):
             value = math.inf

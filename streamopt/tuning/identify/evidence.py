@@ -108,6 +108,17 @@ def warms_up(pv: np.ndarray, sp: np.ndarray) -> bool:
     return bool(abs(error[:3]).min() > max(5 * np.ptp(late), 20 * faults.noise(pv), 8 * faults.resolution(pv)))
 
 
+def responds_in_same_row(op: np.ndarray, pv: np.ndarray) -> bool:
+    """Whether each row pairs op with the pv that it led to, as a program does that writes, waits, reads and logs."""
+    moves, changes = np.diff(op), np.diff(pv)
+    if len(moves) < MIN_SAMPLES or np.corrcoef(op[1:], op[:-1])[0, 1] > 0.6:  # smooth, as a controller's is
+        return False
+    now, later = (abs(moves[: len(moves) - k] @ changes[k:]) for k in (0, 1))
+    return bool(
+        np.count_nonzero(moves) > MIN_SAMPLES and now > max(0.4 * np.sqrt((moves @ moves) * (changes @ changes)), later)
+    )
+
+
 def controller_sign(op: np.ndarray, error: np.ndarray) -> int:
     """The sign of the gains, if op is clearly a controller's response to the error; else 0."""
     free = 2 + np.flatnonzero(((op > op.min()) & (op < op.max()))[2:])
@@ -177,7 +188,7 @@ def check_certainty(known: Knowledge) -> None:
     if known.sign_is_open:
         raise refusal("the log does not settle whether op raises or lowers pv, since drift would explain it as well")
     if known.responds_early:
-        cause = f"the log contradicts itself: pv responds long before the dead time of {known.best.delay:.3g} s that fits best"
+        cause = f"the log contradicts itself: pv moves long before the best fit's dead time of {known.best.delay:.3g} s"
         raise refusal(cause, f"The plant changed, or a load moved pv. {STEP_TEST}")
     if known.error <= MOST_ERROR:
         return

@@ -40,7 +40,7 @@ def flat_stretches(op: np.ndarray, pv: np.ndarray) -> list[slice]:
 
 
 def frozen(pv: np.ndarray) -> np.ndarray:
-    """Which readings repeat for long on a sensor whose noise otherwise never lets them, unless they are 0."""
+    """Which readings, other than 0, repeat for long on a sensor whose noise otherwise never lets them."""
     edges, found = np.flatnonzero(np.diff(pv, prepend=np.nan, append=np.nan)), np.zeros(len(pv), bool)
     lengths, values = np.diff(edges), pv[edges[:-1]]
     if len(lengths) >= 20 and (lengths == 1).mean() > 0.9 and noise(values) > 3 * resolution(pv):
@@ -51,7 +51,7 @@ def frozen(pv: np.ndarray) -> np.ndarray:
 
 
 def false_ends(op: np.ndarray, pv: np.ndarray) -> np.ndarray:
-    """A few first or last readings that a jump parts from the rest while op stands still, as a sensor starts or stops."""
+    """A few first or last readings that a jump parts from the rest while op stands still: a sensor switching."""
     found, reach = np.zeros(len(pv), bool), min(8, len(pv) // 10)
     for order in (slice(None), slice(None, None, -1)):
         moves = np.abs(np.diff(pv[order][: 3 * reach + 2]))

@@ -1,19 +1,18 @@
 """A plant model and its uncertainty from a logged test."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamopt.errors import InputError, RefusalError
 from streamopt.tuning.identify import evidence, faults
-from streamopt.tuning.identify.candidate import Candidate
+from streamopt.tuning.identify.candidate import Candidate, Conditions, descend
 from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.record import make_record
 from streamopt.tuning.identify.response import AT_REST, MOVING
 from streamopt.tuning.identify.search import search
-from streamopt.tuning.identify.uncertainty import Knowledge, scaled
+from streamopt.tuning.identify.uncertainty import Knowledge, difference, scaled
 from streamopt.tuning.model import Model
 
 
@@ -59,6 +58,9 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
     steered = logged is not None and (np.ptp(logged) > pv[used].std() or evidence.warms_up(pv[both], logged))
     tested = steered or evidence.deliberate(op[known], pv[known], logged)
     sign = evidence.controller_sign(op[both], (sp - pv)[both]) if steered else 0
+    if tested and not steered and evidence.responds_in_same_row(op[known], pv[known]):
+        op = np.r_[op[1:], op[-1]]
+        used &= np.isfinite(op)
 
     stuck = np.zeros(len(t), bool)
     stuck[used] = faults.frozen(pv[used])
@@ -81,7 +83,7 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
 
 
 class _Trial:
-    """What the readings `used` say of the plant."""
+    """What the readings `used` say of the plant. `shown` is the candidate that stands for it."""
 
     def __init__(self, t: np.ndarray, op: np.ndarray, pv: np.ndarray, used: np.ndarray, sign: int) -> None:
         self.t, self.op, self.pv, self.used = t, op, pv, used
@@ -92,16 +94,24 @@ class _Trial:
         if not (found := search(self.record)):
             raise evidence.refusal("op explains too little of pv")
         self.known = Knowledge(found)
-        self.predicted, self.balance = self._simulate(self.known.best)
+        self.shown = best = self.known.best
+        self.predicted, self.balance = self._simulate(best)
+        if plain := _without_drift(self.known):
+            predicted, balance = self._simulate(plain)
+            if self._fit_of(predicted) > self.fit + 2:
+                self.shown, self.predicted, self.balance = plain, predicted, balance
 
     def without(self, readings: np.ndarray) -> "_Trial":
         used = self.used & ~readings
         evidence.check_signals(self.op[used], self.pv[used])
         return _Trial(self.t, self.op, self.pv, used, self.record.sign)
 
-    @cached_property
+    @property
     def fit(self) -> float:
-        return float(100 * (1 - (self.pv - self.predicted)[self.used].std() / self.pv[self.used].std()))
+        return self._fit_of(self.predicted)
+
+    def _fit_of(self, predicted: np.ndarray) -> float:
+        return float(100 * (1 - (self.pv - predicted)[self.used].std() / self.pv[self.used].std()))
 
     def _simulate(self, best: Candidate) -> tuple[np.ndarray, tuple[float, float]]:
         """The free run at every time, left out or not, and the op and pv that balance at its end."""
@@ -122,6 +132,22 @@ class _Trial:
         if best.structure.integrates and conditions.start == MOVING:
             surplus += amounts[1 + steps] / best.model.low_frequency_gain
         return forced + shares @ rows, (float(record.op_level - surplus), float(amounts[0]))
+
+
+def _without_drift(known: Knowledge) -> Candidate | None:
+    """The best fit again with all frequencies weighed alike, where rough errors have hidden the plant's slow part.
+
+    Errors that are as quick as the plant, and no smooth drift, mark a real plant's many small flaws and not a load.
+    The fit under drift is still the one to trust at crossover, so it stays among the variants.
+    """
+    best, (record, (order, cutoff), _, loads) = known.best, known.best.conditions[0]
+    if (order != 1 and known.colour < 2) or cutoff * best.time_scale < record.span:
+        return None
+    plain = descend(
+        replace(best, conditions=(Conditions(record, NO_DRIFT, AT_REST if record.rested else MOVING, loads),))
+    )
+    near = plain.misfit < np.inf and abs(difference(plain.model, best.model, known.band[:1])[0]) < 0.6
+    return plain if near else None
 
 
 def _without_stuck(trial: _Trial) -> tuple[_Trial, np.ndarray]:
@@ -184,13 +210,13 @@ def _judged(trial: _Trial, *, tested: bool, steered: bool) -> Fit:
         warnings.append(f"Something other than op seems to move pv at {at:.4g} s; it was fitted as a load step.")
     estimate = known.estimate(trial.fit, others=[scaled(best.model, strongest)])
     return Fit(
-        model=estimate.model,
+        model=trial.shown.model,
         fit=trial.fit,
         structure=best.structure.name,
         predicted=trial.predicted,
         noise=float(np.diff((trial.pv - trial.predicted)[trial.used]).std() / np.sqrt(2)),
         warnings=tuple(warnings),
-        variants=estimate.variants,
+        variants=estimate.variants + (best.model,) * (trial.shown is not best),
         balance=trial.balance,
         crossover=float(known.band[0]),
     )

@@ -151,17 +151,21 @@ def _structures(seeds: list[Candidate], whole: Candidate, known_lag: float | Non
     """Each structure that the `seeds` lack, started from the best of several guesses. Simpler ones seed the others."""
     if not seeds:
         return []
-    record = seeds[0].conditions[0].record
-    found = [] if record.period else list(seeds)
-    for kind in (kinds.SECOND_ORDER,) if record.period else _TRIED:
-        best = min(found or seeds, key=criterion)
+    if (
+        seeds[0].conditions[0].record.period
+    ):  # one frequency cannot choose a structure, but each seed may stand for another cause of it
+        starts = (_best_guess(kinds.SECOND_ORDER, [seed], [seed.conditions[0].drift]) for seed in (*seeds, whole))
+        return _ranked(refine(start, known_lag) for start in starts)
+    found = list(seeds)
+    for kind in _TRIED:
+        best = min(found, key=criterion)
         if kind == seeds[0].structure or not _is_promising(kind, best, found):
             continue
         worst, drifts = best.misfit + _HOPELESS, list(dict.fromkeys([best.conditions[0].drift, NO_DRIFT]))
         fit = refine(_best_guess(kind, dict.fromkeys([best, seeds[0], whole]), drifts), known_lag, worst)
         found.append(fit)
         cutoff = min(fit, best, key=criterion).conditions[0].drift[1]
-        if kind in _THOROUGH and cutoff > 12 and not record.period:
+        if kind in _THOROUGH and cutoff > 12:
             found.append(refine(_best_guess(kind, [whole], [NO_DRIFT]), known_lag, worst))
     found = _ranked(found)
     # Parameters and conditions can hold each other in place, so the simplest rival gets the best one's conditions.
@@ -180,7 +184,7 @@ def _best_guess(kind: Structure, bases: Iterable[Candidate], drifts: Sequence[tu
     xs = _vectors(record, (guess for base in bases for guess in _guesses(kind, base)), loads)
     table = _table(kind, xs, record, drifts)
     row, drift, start = np.unravel_index(table.argmin(), table.shape)
-    return Candidate(kind, xs[row, : kinds.LOADS], (Conditions(record, drifts[drift], int(start), loads),))
+    return Candidate(kind, xs[row, : kinds.LOADS], (Conditions(record, drifts[int(drift)], int(start), loads),))
 
 
 def _is_promising(kind: Structure, best: Candidate, found: list[Candidate]) -> bool:
@@ -212,7 +216,13 @@ def _with_load(found: list[Candidate]) -> Candidate | None:
             start = replace(base, conditions=(conditions._replace(loads=(*conditions.loads, at)),))
             loaded.append(refine(start, None, best.misfit + 10))
     better = [each for each in _ranked(loaded) if criterion(each) < criterion(best)]
-    return next((each for each in better if not _near_jump(each, each.conditions[0].load_times).any()), None)
+    return next(filter(_loads_are_plausible, better), None)
+
+
+def _loads_are_plausible(candidate: Candidate) -> bool:
+    """Two loads side by side would only imitate a spike."""
+    times = candidate.conditions[0].load_times
+    return not _near_jump(candidate, times).any() and bool((np.diff(np.sort(times)) > 4 * candidate.dt).all())
 
 
 def _near_jump(candidate: Candidate, times: np.ndarray) -> np.ndarray:

@@ -45,6 +45,12 @@ def difference(model: Model, other: Model, omega: np.ndarray) -> np.ndarray:
     return np.asarray(np.log(frequency_response(model, omega) / frequency_response(other, omega)))
 
 
+def spread(model: Model, variants: Sequence[Model], omega: float) -> tuple[float, float]:
+    """At `omega`: the percent by which a variant's gain is the highest, and the seconds by which one is the latest."""
+    apart = np.array([difference(variant, model, np.array([omega]))[0] for variant in (model, *variants)])
+    return float(100 * np.expm1(apart.real.max())), float(-apart.imag.min() / omega)
+
+
 def scaled(model: Model, factor: float = 1.0, later: float = 0.0) -> Model:
     return replace(model, num=tuple(factor * c for c in model.num), delay=model.delay + later)
 
@@ -143,7 +149,7 @@ class Knowledge:
         A real plant has many small lags, and a derivative that cancels the one fitted in their place is too bold.
         Only a fit down to the noise shows that it is a single lag.
         """
-        best, cutoff = self.best, min(each.drift[1] / each.record.span for each in self.best.conditions)
+        best, cutoff = self.best, np.median([each.drift[1] / each.record.span for each in self.best.conditions])
         if SECOND not in best.structure.free or cutoff < self.band[0]:
             return
         poles, delay = best.roots[0].copy(), best.model.delay

@@ -138,3 +138,23 @@ def test_a_job_stands_alone_and_a_refused_finding_is_forgotten():
             verdicts.append(finding.verdict)
             learner.take(Finding("doubt", "Refused.") if finding.estimate else finding)
     assert verdicts[:3] == ["nothing", "new", "new"]
+
+
+@pytest.mark.parametrize("period", [250, 400, 700])
+def test_a_slow_periodic_load_that_saturates_op_is_not_learnt_as_a_long_delay(period):
+    plant = Plant(lambda t: 70 * math.sin(2 * math.pi * t / period), setpoints=(50.0,))
+    assert all(miss(estimate.model) < 0.3 for estimate in estimates(learn(record(plant, 6000))))
+
+
+def test_steps_amid_a_smooth_load_as_large_as_they_are_give_the_plant():
+    found = estimates(learn(record(Plant(lambda t: 3 * math.sin(t / 45) + 2 * math.sin(t / 110)), 2500)))
+    assert found and all(miss(estimate.model) < 0.25 for estimate in found)
+
+
+def test_warm_ups_to_one_set_point_give_a_model():
+    samples = []
+    for start in (0, 5000, 10_000):
+        plant = Plant(setpoints=(30.0,))
+        plant.setpoint = lambda t: 50.0
+        samples += [s._replace(t=s.t + start, gap=s.t == 0) for s in record(plant, 500, seed=start)]
+    assert miss(estimates(learn(samples))[0].model) < 0.15
