@@ -226,9 +226,7 @@ def main():
             outcomes.append(x)
             if args.each:
                 print(f"{x.seed}: {', '.join(x.labels)}: Ms {x.ms:.2f}, IAE {x.ratio:.2f}, {x.note}", flush=True)
-    print(
-        f"| kind | count | refused | unstable | Ms > {UNSAFE} | IAE ratio, median | 90th percentile | median to fastest |"
-    )
+    print(f"| kind | count | refused | unstable | Ms > {UNSAFE} | IAE ratio, median | 90th percentile | to fastest |")
     print("|---" * 8 + "|")
     for name in (*PLANTS, *TESTS, *LOADS, *FLAWS):
         if some := [x for x in outcomes if name in x.labels]:
