@@ -13,7 +13,7 @@ from streamopt.live.retuner.stretches import Cutter, Stretch, as_record
 from streamopt.tuning.controller import Controller
 from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.response import AT_REST
-from streamopt.tuning.identify.search import pool, search
+from streamopt.tuning.identify.search import pool, search, search_warm_up
 from streamopt.tuning.identify.uncertainty import Estimate, Knowledge, difference
 from streamopt.tuning.model import Model
 from streamopt.tuning.reduction import reduce
@@ -81,7 +81,9 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Finding
     if plant and record.period > 20 * plant.delay:
         return Finding("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
     lag = plant.lag if plant else None
-    last = Knowledge(found) if (found := search(record, lag)) else None
+    last = (
+        Knowledge(found) if (found := (search_warm_up if stretch.cause == "start" else search)(record, lag)) else None
+    )
     if last is None or not last.error <= VAGUE:
         return Finding("nothing", "The response to the last step could not be told from noise and loads.")
     # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.

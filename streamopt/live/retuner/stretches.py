@@ -16,7 +16,7 @@ KEPT = 16_384  # samples; a stretch takes up to half, and the rest is its past
 SHORTEST, STILL, LONGEST_RAMP = 24, 12, 1000  # samples
 SWINGS = 4  # half-cycles that make an oscillation
 
-Cause = Literal["move", "manual", "oscillation"]
+Cause = Literal["move", "manual", "start", "oscillation"]
 
 
 class Stretch(NamedTuple):
@@ -163,7 +163,7 @@ class Cutter:
         start, self._start = self._start, None
         if start is None or self._last is None:
             return None
-        return self._cut(start, "manual" if self._last.manual else "move")
+        return self._cut(start, "manual" if self._last.manual else "start" if start == self._unbroken else "move")
 
     def _cut(self, start: int, cause: Cause) -> Stretch | None:
         length = self._count - start

@@ -11,7 +11,7 @@ from streamopt.tuning.identify.candidate import Candidate, Conditions, descend
 from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.record import make_record
 from streamopt.tuning.identify.response import AT_REST, MOVING
-from streamopt.tuning.identify.search import search
+from streamopt.tuning.identify.search import search, search_warm_up
 from streamopt.tuning.identify.uncertainty import Knowledge, difference, scaled
 from streamopt.tuning.model import Model
 
@@ -55,7 +55,9 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
     evidence.check_signals(op[used], pv[used])
     both = used & np.isfinite(sp)
     logged = sp[both] if both.sum() >= evidence.MIN_SAMPLES else None
-    steered = logged is not None and (np.ptp(logged) > pv[used].std() or evidence.warms_up(pv[both], logged))
+    stepped = logged is not None and np.ptp(logged) > pv[used].std()
+    warm_up = logged is not None and not stepped and evidence.warms_up(pv[both], logged)
+    steered = stepped or warm_up
     tested = steered or evidence.deliberate(op[known], pv[known], logged)
     sign = evidence.controller_sign(op[both], (sp - pv)[both]) if steered else 0
     if tested and not steered and evidence.responds_in_same_row(op[known], pv[known]):
@@ -66,7 +68,7 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
     stuck[used] = faults.frozen(pv[used])
     try:
         evidence.check_signals(op[used & ~stuck], pv[used & ~stuck])
-        trial, more = _without_stuck(_Trial(t, op, pv, used & ~stuck, sign))
+        trial, more = _without_stuck(_Trial(t, op, pv, used & ~stuck, sign, warm_up))
         stuck |= more
         trial = _without_bursts(trial)
         fit = _judged(trial, tested=tested, steered=steered)
@@ -85,15 +87,19 @@ def identify(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None = 
 class _Trial:
     """What the readings `used` say of the plant. `shown` is the candidate that stands for it."""
 
-    def __init__(self, t: np.ndarray, op: np.ndarray, pv: np.ndarray, used: np.ndarray, sign: int) -> None:
+    def __init__(
+        self, t: np.ndarray, op: np.ndarray, pv: np.ndarray, used: np.ndarray, sign: int, warm_up: bool
+    ) -> None:
         self.t, self.op, self.pv, self.used = t, op, pv, used
         held = np.isfinite(op)
         if np.count_nonzero(np.diff(t[held])) < evidence.MIN_SAMPLES - 1 or np.ptp(t[used]) == 0:
             raise evidence.refusal("time hardly advances", "Log the time of each sample more finely.")
-        self.record = replace(make_record(t[held], op[held], t[used], pv[used]), sign=sign)
-        if not (found := search(self.record)):
+        self.warm_up, self.sign = warm_up, sign
+        record = replace(make_record(t[held], op[held], t[used], pv[used]), sign=sign)
+        if not (found := search_warm_up(record) if warm_up else search(record)):
             raise evidence.refusal("op explains too little of pv")
         self.known = Knowledge(found)
+        self.record = self.known.best.conditions[0].record
         self.shown = best = self.known.best
         self.predicted, self.balance = self._simulate(best)
         if plain := _without_drift(self.known):
@@ -104,7 +110,7 @@ class _Trial:
     def without(self, readings: np.ndarray) -> "_Trial":
         used = self.used & ~readings
         evidence.check_signals(self.op[used], self.pv[used])
-        return _Trial(self.t, self.op, self.pv, used, self.record.sign)
+        return _Trial(self.t, self.op, self.pv, used, self.sign, self.warm_up)
 
     @property
     def fit(self) -> float:

@@ -17,6 +17,7 @@ from streamopt.tuning.identify.structures import Structure
 
 PARAMETER_PRICE = 6.0  # in -2 log likelihood, about the Bayesian information criterion's
 UNSTABLE_PRICE, INTEGRATOR_PRICE = 20.0, 4.0  # few plants are unstable, and an integrator is a lag left unfitted
+WARM_PRICE = 12.0  # of a warm-up from another op than 0, whose size is then free to hide a wrong plant
 MOST_LOADS = 2
 _HOPELESS = 60.0  # a misfit this far above the best is not worth refining
 
@@ -37,6 +38,20 @@ def search(record: Record, known_lag: float | None = None) -> list[Candidate]:
             break
         found = _ranked([*found, *_structures([loaded], loaded, known_lag)])
     return found
+
+
+def search_warm_up(record: Record, known_lag: float | None = None) -> list[Candidate]:
+    """As `search`, for a loop that was switched on as the record began. The op before it is not recorded.
+
+    It was most often 0, which makes the start a large step of known size. That is believed if op later moves enough
+    to put it to the test.
+    """
+    found, op = search(record, known_lag), np.r_[record.op[1], 0.0] + record.op_level
+    if np.ptp(op) < 0.25 * abs(op).max() or not record.op_level:
+        return found
+    moves = np.hstack([np.zeros((2, 1)), record.op]) + np.array([[0.0], [record.op_level]])
+    cold = search(replace(record, op=moves, op_level=0.0, jumps=np.r_[0.0, record.jumps], rested=True), known_lag)
+    return _ranked([*cold, *(replace(each, misfit=each.misfit + WARM_PRICE) for each in found)])
 
 
 def pool(searches: Sequence[Sequence[Candidate]], known_lag: float | None, *, rivals: bool = True) -> list[Candidate]:

@@ -13,7 +13,7 @@ import numpy as np
 from streamopt.tuning.identify.candidate import Candidate, Conditions
 from streamopt.tuning.identify.regression import independent_samples
 from streamopt.tuning.identify.search import criterion
-from streamopt.tuning.identify.structures import SECOND
+from streamopt.tuning.identify.structures import INVERSE_RESPONSE, SECOND
 from streamopt.tuning.model import Model
 
 LEAST_DOUBT = 0.02
@@ -136,7 +136,7 @@ class Knowledge:
         errors = np.hypot(errors.real, np.real(excess)) + 1j * np.hypot(errors.imag, np.imag(excess))
         more, later = self._margins(errors, 2.0)
         model = self.best.model
-        variants = [scaled(model, more), scaled(model, 1.0, later)]
+        variants = [scaled(model, more), scaled(model, 1.0, later), *self._sharper_inverse()]
         for variant in (*others, *self._without_minor_lag(), *self._rival_models()):
             omega = np.r_[self.band, 2 * self.band[1]]
             if all(abs(difference(variant, kept, omega)).max() > 2 * LEAST_DOUBT for kept in (model, *variants)):
@@ -166,6 +166,15 @@ class Knowledge:
             yield scaled(
                 rival.model, *self._margins(self.errors(self.band, rival), 1.2 * math.sqrt(1 - behind / RIVAL))
             )
+
+    def _sharper_inverse(self) -> Iterator[Model]:
+        """Derivative action meets an inverse response far above crossover, where its lesser lag sets the gain."""
+        best = self.best
+        if best.structure == INVERSE_RESPONSE and best.covariance is not None:
+            place = 1 + best.structure.free.index(SECOND)
+            shift = min(2 * math.sqrt(self.colour * best.covariance[place, place]), 1.2)
+            x = best.x - shift * (np.arange(len(best.x)) == SECOND)
+            yield replace(best, x=x, gain=best.gain * math.exp(shift)).model
 
     def _margins(self, errors: np.ndarray, count: float) -> tuple[float, float]:
         """The factor on the gain and the added delay that `count` errors amount to."""

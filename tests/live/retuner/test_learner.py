@@ -153,8 +153,8 @@ def test_steps_amid_a_smooth_load_as_large_as_they_are_give_the_plant():
 
 def test_warm_ups_to_one_set_point_give_a_model():
     samples = []
-    for start in (0, 5000, 10_000):
-        plant = Plant(setpoints=(30.0,))
-        plant.setpoint = lambda t: 50.0
-        samples += [s._replace(t=s.t + start, gap=s.t == 0) for s in record(plant, 500, seed=start)]
+    for start in (0, 5000):
+        plant = Plant(setpoints=(20.0,), resting_op=0.0)
+        plant.setpoint = lambda t: 100.0
+        samples += [s._replace(t=s.t + start, gap=s.t == 0) for s in record(plant, 500, (1.3, 0.04), start)]
     assert miss(estimates(learn(samples))[0].model) < 0.15
