@@ -66,6 +66,7 @@ class Device:
         self._integral, self._derivative = plant.resting_op, 0.0
         self._error = self._balance = 0.0
         self._before: float | None = None
+        self._last_pv: float | None = None
         self._offset = self._offset_ends = 0.0
 
     @property
@@ -93,7 +94,7 @@ class Device:
         if tf is None:
             tf = abs(new.kd / new.kp) / self.controller.filter_ratio if new.kp else 0.0
         # Put into the integral instead, this would stay as an offset in pv for as long as ki is small.
-        self._balance += (self.gains.kp - new.kp) * self._error
+        self._balance += (self.gains.kp - new.kp) * self.controller.weight * self._error
         self.gains = Gains(new.kp, new.ki, new.kd, tf)
         return True
 
@@ -115,7 +116,11 @@ class Device:
         self._before = watched
         self._derivative = (tf * self._derivative + kd * change) / (tf + dt)
 
-        direct, push = kp * error + self._derivative + self._balance, ki * dt * error
+        b = self.controller.weight
+        self._integral -= (1 - b) * kp * (0.0 if self._last_pv is None else pv - self._last_pv)
+        self._last_pv = pv
+
+        direct, push = b * kp * error + self._derivative + self._balance, ki * dt * error
         self._balance *= BALANCE_DECAY
         wanted = direct + self._integral
         winding_up = (wanted > high and push > 0) or (wanted < low and push < 0)

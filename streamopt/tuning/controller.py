@@ -38,6 +38,9 @@ class Controller:
     `anti_windup` is "clamp" (I is kept within `output`) or "freeze" (I also stands still while kp e + I + D, before
     I's update, is past a limit that the update would push it further past). New gains get
     tf = (kd / kp) / `filter_ratio`, unless the device fixes `tf` (0 for an unfiltered derivative).
+
+    With a set-point `weight` b below 1, only b kp e acts directly, and I also falls by (1 - b) kp for each unit that pv
+    rises. That is kp (b sp - pv), and 0 is proportional on measurement. Loads and Ms are the same at any weight.
     """
 
     sample_time: float
@@ -47,6 +50,7 @@ class Controller:
     anti_windup: Literal["clamp", "freeze"] = "freeze"
     filter_ratio: float = 10.0
     tf: float | None = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("sample_time", "filter_ratio"):
@@ -58,6 +62,10 @@ class Controller:
                 raise unknown(name, str(getattr(self, name)), choices)
         if self.tf is not None and not (is_number(self.tf) and 0 <= self.tf < math.inf):
             raise InputError(f"tf must be a number of seconds, 0 or more, not {self.tf!r}")
+        if not (is_number(self.weight) and 0 <= self.weight <= 1) or (self.weight < 1 and self.structure == "p"):
+            raise InputError(
+                f"the set-point weight must be from 0 to 1, and 1 without integral action, not {self.weight!r}"
+            )
         if self.output is not None:
             object.__setattr__(self, "output", as_range("output", self.output))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from streamopt.search import Problem
 from streamopt.tuning import rules
 from streamopt.tuning.controller import Controller, as_rows
-from streamopt.tuning.goal import OBJECTIVES, Goal
+from streamopt.tuning.goal import FOCUSES, OBJECTIVES, Goal
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 from streamopt.tuning.reduction import reduce
@@ -22,6 +22,8 @@ from streamopt.tuning.scoring.experiment import BASIC, Experiment, Response
 __all__ = ["OBJECTIVES", "Design", "Goal", "Response", "pid_problem"]
 
 Scores = Mapping[str, np.ndarray]
+LOW_OVERSHOOT = 9.0  # %, which leaves a little of the usual 10 for the model's error and for rounded gains
+_INTEGRAL_CUTS = np.log10([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.12])
 _GUESSES = 15
 _ROBUST_ENOUGH = 1.19  # a lower Ms earns nothing in the search, or ever slower tunings would fill the front
 _SLUGGISH = 12.0  # times the best guess's error: slower tunings are of no use to anyone
@@ -58,7 +60,7 @@ class Design:
         kept = rows[stable]
         found = self.experiment.measure(kept, crossover[stable], shape=shape) | {"noise_gain": self._noise_gain(kept)}
         iae, load_iae = self.yardstick if len(kept) else (1.0, 1.0)
-        found["error"] = (found["iae"] / iae + found["load_iae"] / load_iae) / 2
+        found["error"] = self.goal.error(found["iae"] / iae, found["load_iae"] / load_iae)
         if shape:
             found["j2"] = found["rise_time"]
         table = np.full((len(found), len(rows)), math.inf)
@@ -127,17 +129,48 @@ class Design:
     @cached_property
     def guesses(self) -> np.ndarray:
         """Decision vectors of rule-based tunings, spread from the fastest that keeps the limits to a robust one."""
-        return self._seeds.clip(*self.box)
+        if self.overshoot_ceiling is None:
+            return self._seeds.clip(*self.box)
+        x, _, overshoot = self._integral_cuts
+        return np.asarray(x[np.arange(len(x)), np.maximum(overshoot, self.overshoot_ceiling).argmin(axis=1)])
+
+    @cached_property
+    def overshoot_ceiling(self) -> float | None:
+        """The overshoot that the focus keeps the search to: a low one, or the lowest that does not cost too much.
+
+        There is none where the user has said what is wanted, or where the plant does not settle by itself.
+        """
+        goal, settles = self.goal, bool((self.model.poles.real < 0).all())
+        stated = self.preference or "overshoot" in (*goal.limits, *goal.objectives) or "error" not in goal.objectives
+        if goal.focus in (None, "load") or stated or "ki" not in self.controller.terms:
+            return None
+        if not settles and self.controller.weight == 1:
+            return None
+        _, error, overshoot = self._integral_cuts
+        if error.min() == math.inf:
+            return None
+        return max(LOW_OVERSHOOT, float(overshoot[error <= FOCUSES[goal.focus or ""][1] * error.min()].min()))
+
+    @cached_property
+    def _integral_cuts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each seed with ever less integral action, and the error and overshoot of each: infinite beyond a limit."""
+        x = np.repeat(self._seeds[:, None], len(_INTEGRAL_CUTS), axis=1)
+        x[:, :, 1] += _INTEGRAL_CUTS
+        x = x.clip(*self.box)
+        scores = self._needed(x.reshape(-1, x.shape[2]))
+        error, overshoot = (np.where(self.feasible(scores), scores[name], math.inf) for name in ("error", "overshoot"))
+        return x, error.reshape(x.shape[:2]), overshoot.reshape(x.shape[:2])
 
     @cached_property
     def ceilings(self) -> dict[str, float]:
-        """Limits that only the search keeps, so that it spends no points on the sluggish end of the front."""
+        """Limits that only the search keeps, so that it spends no points on tunings that are sluggish or overshoot."""
         names = [name for name in ("error", "iae", "load_iae") if name in self.goal.objectives]
         if not names:
             return {}
         scores = self._needed(self.guesses)
         feasible = self.feasible(scores)
-        return {name: _SLUGGISH * scores[name][feasible].min() for name in names if feasible.any()}
+        sluggish = {name: _SLUGGISH * scores[name][feasible].min() for name in names if feasible.any()}
+        return sluggish | ({"overshoot": self.overshoot_ceiling} if self.overshoot_ceiling else {})
 
     @cached_property
     def _seeds(self) -> np.ndarray:
@@ -189,7 +222,8 @@ class Design:
         """The reference tuning's set-point and load IAE, or their orders of magnitude if it has none."""
         if (reference := rules.reference(self.model, self.controller)) is not None:
             crossover = analyse(self.model, self.controller, reference).crossover
-            measured = self.experiment.measure(as_rows(reference), crossover)
+            plain = replace(self.experiment, controller=replace(self.controller, weight=1.0))
+            measured = plain.measure(as_rows(reference), crossover)
             iae, load_iae = float(measured["iae"][0]), float(measured["load_iae"][0])
             if 0 < iae * load_iae < math.inf:
                 return iae, load_iae

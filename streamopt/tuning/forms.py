@@ -1,7 +1,7 @@
 """The conventions in which controllers take their gains, to and from signed parallel gains in seconds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -42,6 +42,7 @@ class Form:
     full: the controller's number for full output, or None if it works in op's own units.
     spanned: whether it takes the error in % of the measurement's span.
     signed: whether it takes negative gains.
+    weights: the set-point weights worth trying, if it has such a setting, and `weighting` how to enter one.
     implies: what the controller does, as arguments of `Controller`.
     """
 
@@ -52,6 +53,8 @@ class Form:
     full: float | None = None
     spanned: bool = False
     signed: bool = False
+    weights: tuple[float, ...] = (1.0,)
+    weighting: Callable[[float], str] = lambda _: ""
     implies: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
 
@@ -76,6 +79,12 @@ _SECONDS = Term("kc", "op per pv"), Term("ti", "s", inverse=True), Term("td", "s
 _MINUTES = Term("kc", "% per % of span"), Term("ti", "min", 1 / 60, inverse=True), Term("td", "min", 1 / 60)
 _REPEATS = Term("pb", "% of span", 100, inverse=True), Term("repeats", "per min", 60), _MINUTES[2]
 _UNFILTERED = {"tf": 0.0, "anti_windup": "clamp"}
+_ON_MEASUREMENT = (1.0, 0.0)
+_ARDUINO: dict[str, Any] = {
+    "implies": _UNFILTERED,
+    "weights": _ON_MEASUREMENT,
+    "weighting": lambda b: "P_ON_E" if b else "P_ON_M (proportional on measurement)",
+}
 _PERCENT: dict[str, Any] = {"full": 100, "spanned": True}
 
 _FORMS = {
@@ -86,9 +95,28 @@ _FORMS = {
     "node-red": _band("node-red-contrib-pid", "prop_band t_integral t_derivative"),
     "esphome": _gains("ESPHome pid climate", out="full output", full=1, implies=_UNFILTERED),
     "klipper": _gains("Klipper heater", "pid_Kp pid_Ki pid_Kd", out="count", full=255, implies={"tf": 1.0}),
-    "arduino": _gains("Arduino PID, with op's own output limits", implies=_UNFILTERED),
-    "arduino-255": _gains("Arduino PID, with its default 0..255", out="count", full=255, implies=_UNFILTERED),
-    "simple-pid": _gains("simple-pid", signed=True, implies=_UNFILTERED),
+    "arduino": _gains("Arduino PID, with op's own output limits", **_ARDUINO),
+    "arduino-255": _gains("Arduino PID, with its default 0..255", out="count", full=255, **_ARDUINO),
+    "simple-pid": _gains(
+        "simple-pid",
+        signed=True,
+        implies=_UNFILTERED,
+        weights=_ON_MEASUREMENT,
+        weighting=lambda b: f"proportional_on_measurement={not b}",
+    ),
+    "marlin": _gains(
+        "Marlin, M301 P I D", "Kp Ki Kd", out="count", full=255, implies={"tf": 3.1, "anti_windup": "clamp"}
+    ),
+    "pid-compact": Form(
+        "Siemens PID_Compact",
+        "standard",
+        "Gain (1 + 1/(Ti s) + Td s)",
+        (Term("Gain", "% per pv"), Term("Ti", "s", inverse=True), Term("Td", "s")),
+        full=100,
+        weights=(1.0, 0.8, 0.6, 0.4, 0.2, 0.0),
+        weighting=lambda b: f"PWeighting = {b:g}, DWeighting = 0, TdFiltRatio = 0.2",
+        implies={"filter_ratio": 5.0},
+    ),
     "smart-thermostat": _gains("Home Assistant Smart Thermostat", out="%", full=100, implies={"tf": 0.0}),
     "logix-independent": _gains("Rockwell Logix PID, independent", out="%", per="% of span", **_PERCENT),
     "logix-dependent": Form("Rockwell Logix PID, dependent", "standard", _STANDARD, _MINUTES, **_PERCENT),
@@ -211,6 +239,16 @@ class Convention:
         p, i, d = self.form.terms
         weaker = [t.key for t in (i, d, p) if abs(t.quantity(new[t.key])) < abs(t.quantity(old[t.key]))]
         return weaker + [t.key for t in (p, d, i) if t.key not in weaker]
+
+    def weight_text(self, weight: float) -> str:
+        """How to enter a set-point weight; empty if the form has no such setting."""
+        return self.form.weighting(weight)
+
+    def check_weight(self, weight: float) -> None:
+        if self.form.weights == _ON_MEASUREMENT and weight not in _ON_MEASUREMENT:
+            raise InputError(
+                f"The {self.name} form has a set-point weight of 1, or of 0 for proportional on measurement."
+            )
 
     def describe(self, gains: Gains) -> str:
         """The numbers with their units, equation and direction, for a person to enter."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamopt.search import Tracker
 from streamopt.tuning import rules
 from streamopt.tuning.controller import Gains
-from streamopt.tuning.design import Design, pid_problem
+from streamopt.tuning.design import LOW_OVERSHOOT, Design, Scores, pid_problem
 
 _MOST_GENERATIONS = 200
 _MS_PRICE = 1.75  # a rise in Ms of 1 % must buy a fall of this many percent in the other objectives
@@ -46,7 +46,9 @@ def front_message(
         rows = rows[excess == excess.min()]
         rows = rows[moocore.is_nondominated(values[rows])]
         rows = rows[np.lexsort(values[rows].T[::-1])]
-    model = design.model
+    model, best = design.model, None
+    if rows.size:
+        best = _recommend(design, values[rows], {name: column[rows] for name, column in scores.items()})
     return {
         "v": 1,
         "loop": loop,
@@ -64,7 +66,12 @@ def front_message(
             Gains(*gains[i].tolist())._asdict() | {"ms": float(scores["ms"][i]), "objectives": values[i].tolist()}
             for i in rows
         ],
-        "recommended": _recommend(design, values[rows], scores["ms"][rows]) if rows.size else None,
+        "recommended": best,
+        **(
+            {"why": _why(design, float(scores["overshoot"][rows[best]]))}
+            if best is not None and design.goal.focus
+            else {}
+        ),
         **({"preference": design.preference.as_message() | {"met": met}} if design.preference else {}),
     }
 
@@ -113,12 +120,13 @@ def _why_unstable(design: Design) -> str:
     return f"none within the bounds stabilise this model; widen them to include kp = {reference.kp:.3g}"
 
 
-def _recommend(design: Design, values: np.ndarray, ms: np.ndarray) -> int:
+def _recommend(design: Design, values: np.ndarray, scores: Scores) -> int:
     """The knee, among the points of usual robustness if there are any.
 
     Against Ms it is where more speed stops paying for the robustness it costs; otherwise it is the point nearest
     the ideal, with each objective scaled by its range. An Ms that is the worst over variants needs less in reserve.
     """
+    ms = scores["ms"]
     price, usual_ms = (_WORST_CASE_PRICE, _WORST_CASE_MS) if design.variants else (_MS_PRICE, _USUAL_MS)
     if "ms" in design.goal.objectives:
         others = np.delete(values, design.goal.objectives.index("ms"), axis=1)
@@ -126,4 +134,33 @@ def _recommend(design: Design, values: np.ndarray, ms: np.ndarray) -> int:
     else:
         cost = np.linalg.norm((values - values.min(axis=0)) / (np.ptp(values, axis=0) + 1e-300), axis=1)
     usual = ms <= usual_ms
-    return int(np.argmin(np.where(usual, cost, math.inf) if usual.any() else cost))
+    cost = np.where(usual, cost, cost + 100)
+    if design.goal.focus and "error" in design.goal.objectives:
+        cost += 1000 * _beaten_by_rule(design, scores)
+    return int(np.argmin(cost))
+
+
+def _beaten_by_rule(design: Design, scores: Scores) -> np.ndarray:
+    """Which points have more error than a rule that keeps the limits and does not overshoot more. Nobody takes those."""
+    model, controller = design.model, design.controller
+    theirs = design.score([rules.simc(model, controller), rules.amigo(model, controller)])
+    error, overshoot = (theirs[name][design.feasible(theirs), None] for name in ("error", "overshoot"))
+    return np.asarray(((error < scores["error"]) & (overshoot <= np.maximum(scores["overshoot"], 10))).any(axis=0))
+
+
+def _why(design: Design, overshoot: float) -> str:
+    """One sentence on the choice of the recommendation."""
+    goal, ceiling = design.goal, design.overshoot_ceiling
+    if design.preference or "error" not in goal.objectives:
+        return "It is the knee of the front, where more of one objective stops paying for the others."
+    aim = {"setpoint": "set-point steps", "load": "loads"}.get(goal.focus or "", "set-point steps and loads")
+    choice = f"It is as fast on {aim} as is worth the loss of robustness"
+    if overshoot <= 10 or "overshoot" in goal.limits:
+        kept = ceiling == LOW_OVERSHOOT or "overshoot" in goal.limits
+        return choice + (f", with overshoot kept to {goal.limits.get('overshoot', 10):.2g} %." if kept else ".")
+    if goal.focus == "load":
+        return f"{choice}; the focus on loads accepts {overshoot:.0f} % overshoot."
+    if ceiling is None:
+        return f"{choice}; on a plant that does not settle by itself, integral action always overshoots."
+    remedy = "a limit on overshoot" if goal.focus == "setpoint" else "the setpoint focus"
+    return f"{choice}; less than {overshoot:.0f} % overshoot would cost too much error, though {remedy} gives it."

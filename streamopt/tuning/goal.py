@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from streamopt.errors import InputError, unknown
 from streamopt.tuning.controller import as_range
@@ -22,6 +23,8 @@ OBJECTIVES = {
     "j1": "J1 of Liu et al.: integrated absolute error plus integrated overshoot (pv·s)",
     "j2": "J2 of Liu et al.: the rise time (s)",
 }
+# By focus: the set-point step's share of `error`, and the factor on `error` that a low overshoot may cost.
+FOCUSES = {"balanced": (0.5, 1.7), "setpoint": (0.9, 3.0), "load": (0.1, 1.0)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,7 @@ class Goal:
     bounds: (low, high) magnitudes for any of kp, ki and kd; the rest come from the model.
     operating_point: op at rest before the step; by default the middle of the output range.
     direction: 1 or -1 to fix the sign of the gains, which otherwise comes from the model.
+    focus: one of FOCUSES. None weighs set points and loads alike, and takes any overshoot.
     """
 
     objectives: tuple[str, ...] = ("error", "ms")
@@ -44,6 +48,7 @@ class Goal:
     bounds: Mapping[str, tuple[float, float]] | None = field(default=None, hash=False)
     operating_point: float | None = None
     direction: int | None = None
+    focus: str | None = None
 
     def __post_init__(self) -> None:
         names = (self.objectives,) if isinstance(self.objectives, str) else tuple(self.objectives)
@@ -62,12 +67,19 @@ class Goal:
             raise InputError("step must not be 0; leave it out for a small step that stays linear")
         if self.horizon is not None and self.horizon <= 0:
             raise InputError(f"horizon must be a positive number of seconds, not {self.horizon!r}")
+        if self.focus is not None:
+            _check_name("focus", self.focus, FOCUSES)
         if self.direction not in (None, 1, -1):
             raise InputError(f"direction must be 1 or -1, not {self.direction!r}")
         object.__setattr__(self, "objectives", names)
         object.__setattr__(self, "limits", {name: float(limit) for name, limit in self.limits.items()})
         if self.bounds is not None:
             object.__setattr__(self, "bounds", {name: _bound(name, pair) for name, pair in self.bounds.items()})
+
+    def error(self, iae: Any, load_iae: Any) -> Any:
+        """From the two IAEs, each relative to the yardstick's."""
+        share = FOCUSES[self.focus or "balanced"][0]
+        return share * iae + (1 - share) * load_iae
 
 
 def _bound(name: str, pair: object) -> tuple[float, float]:

@@ -18,6 +18,8 @@ WORKED = {
     "smart-thermostat": (8, 0.08, 80),
     "klipper": (20.4, 0.204, 204),
     "arduino-255": (20.4, 0.204, 204),
+    "marlin": (20.4, 0.204, 204),
+    "pid-compact": (8, 100, 10),
     "tasmota": (12.5, 100, 10),
     "node-red": (12.5, 100, 10),
     "logix-independent": (16, 0.16, 160),

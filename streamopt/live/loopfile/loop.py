@@ -85,6 +85,7 @@ class Loop:
         try:
             convention = _convention(file.controller)
             controller = _controller(file.controller, convention.form)
+            convention.check_weight(controller.weight)
             gains = convention.to_parallel(file.controller.numbers)
         except InputError as error:
             raise InputError(f"controller: {error}") from None
@@ -187,6 +188,7 @@ def _goal(file: LoopFile, convention: Convention) -> Goal:
         horizon=file.search.horizon,
         bounds=bounds or None,
         direction=convention.direction,
+        focus=file.focus,
     )
 
 

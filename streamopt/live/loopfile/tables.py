@@ -57,6 +57,7 @@ class ControllerTable(Table):
     derivative_on: Literal["measurement", "error"] = "measurement"
     anti_windup: Literal["clamp", "freeze"] = "freeze"
     filter_ratio: float = 10.0
+    weight: float = 1.0
 
     @classmethod
     def _read(cls, given: Any) -> Any:
@@ -171,6 +172,7 @@ class LoopFile(Table):
     pv_unit: str = Field(default="", max_length=20)
     op_unit: str = Field(default="", max_length=20)
     objectives: tuple[str, ...] = ("error", "ms")
+    focus: Literal["balanced", "setpoint", "load"] = "balanced"
     algorithm: str | None = None
     controller: ControllerTable
     limits: dict[str, Any] = {}

@@ -48,10 +48,13 @@ def tune(
     full_scale: float | None = None,
     span: float | None = None,
     pv_factor: float = 1.0,
+    focus: Literal["balanced", "setpoint", "load"] = "balanced",
+    setpoint_weight: float | None = None,
 ) -> Advice:
     """Tune a PID from a test (`t` in seconds, `op`, `pv`), or from a python-control `model` and its `delay`.
 
     The options are those of `streamopt tune`. `step` is a size or (from, to); `max_overshoot` is in percent of it.
+    `setpoint_weight` is by default tuned where the form has one, and is then `design.controller.weight`.
     `present` holds the numbers of `present_form` (by default `form`), by key or in order.
     Raises InputError for a bad argument, and RefusalError if there is no model or no gains meet the limits.
     """
@@ -112,11 +115,16 @@ def tune(
         derivative_on=derivative_on,
         **{**shape.implies, **({} if filter_time is None else {"tf": filter_time})},
     )
-    goal = Goal(limits=limits, step=size, operating_point=operating_point)
-    design = Design(plant, controller, goal, fit.variants if fit else ())
+    goal = Goal(limits=limits, step=size, operating_point=operating_point, focus=focus)
+    weights = shape.weights if "ki" in controller.terms else (1.0,)
+    if setpoint_weight is not None:
+        convention.check_weight(setpoint_weight)
+        weights = (setpoint_weight,)
+    designs = [Design(plant, replace(controller, weight=b), goal, fit.variants if fit else ()) for b in weights]
+    design, front = _best_front(designs, fit.fit if fit else None)
     return Advice(
         design=design,
-        front=_front(design, fit.fit if fit else None),
+        front=front,
         convention=convention,
         fit=fit,
         data=data,
@@ -139,6 +147,26 @@ def _clipped(op: ArrayLike, output: tuple[float, float] | None) -> tuple[ArrayLi
             f"op lies outside --output-range nearly throughout, at {np.nanmedian(logged):.4g}. Check its unit."
         )
     return logged.clip(*output), [f"op was clipped to --output-range in {beyond} of {logged.size} rows."]
+
+
+def _best_front(designs: list[Design], fit: float | None) -> tuple[Design, dict[str, Any]]:
+    """Of designs that differ in their set-point weight. The first is the usual one, which another must clearly beat."""
+    found, refusals = [], []
+    for design in designs:
+        try:
+            found.append((design, _front(design, fit)))
+        except RefusalError as refusal:
+            refusals.append(refusal)
+    if not found:
+        raise refusals[0]
+
+    def cost(pair: tuple[Design, dict[str, Any]]) -> float:
+        design, front = pair
+        scores = design.score([front["points"][front["recommended"]][name] for name in Gains._fields])
+        overshoots = scores["overshoot"][0] > 10 and design.goal.focus != "load"
+        return float(scores["error"][0] * scores["ms"][0] * 1.5**overshoots * (1 if design is designs[0] else 1.1))
+
+    return found[0] if len(found) == 1 else min(found, key=cost)
 
 
 def _front(design: Design, fit: float | None) -> dict[str, Any]:

@@ -19,8 +19,8 @@ _MOST_SAMPLES = 40_000
 _RADIANS = 20.0  # a run lasts at least this long, at the crossover frequency
 _RUNAWAY = 100.0  # times the step: a plot of an unstable loop ends here
 _LOAD_BAND = 0.05  # of its peak: a load response has settled within this
-BASIC = ("unsettled", "iae", "load_iae", "effort")
-MEASURED = (*BASIC, "itae", "overshoot", "rise_time", "settling_time", "j1")  # the others cost as much again
+BASIC = ("unsettled", "iae", "load_iae", "effort", "overshoot")
+MEASURED = (*BASIC, "itae", "rise_time", "settling_time", "j1")  # the others cost as much again
 
 
 class Response(NamedTuple):
@@ -157,7 +157,7 @@ class Experiment:
         tail = np.zeros(2 * k)
         if self.goal.horizon is None:
             # The integrator must end at the op that holds the set point, which fixes the error still to come.
-            rest = np.divide(runs.sp, self.model.gain) - runs.load
+            rest = np.divide(runs.sp, self.model.gain) - runs.load + (1 - self.controller.weight) * runs.kp * got.error
             tail = np.where(runs.ki == 0, 0.0, (rest - got.integral) / runs.ki + got.error * dt / 2)
         # An offset never ends, so it is charged for a time that is the same for every tuning of this model.
         charged = self.goal.horizon or 40 * self._plant.delay + min(self._plant.lag, 400 * self._plant.delay)
@@ -170,6 +170,7 @@ class Experiment:
             unsettled = np.maximum(unsettled, got.late[k:] / (_LOAD_BAND * got.largest[k:] + 1e-300))
         size = abs(self.goal.step or 1.0)
         basic = [np.log(np.maximum(unsettled, 1.0)), size * iae[:k], iae[k:], size * got.effort[:k]]
+        basic.append(100 * np.maximum(got.peak[:k] / final - 1, 0))
         if not shape:
             return np.array(basic)
         fading = abs(tail) / (abs(got.error) + 1e-9 * got.largest + 1e-300)
@@ -179,7 +180,6 @@ class Experiment:
             [
                 *basic,
                 size * itae[:k],
-                100 * np.maximum(got.peak[:k] / final - 1, 0),
                 np.where(got.peak[:k] >= 0.9 * final, got.rise_time[:k], end + 2.2 * fading[:k]),
                 got.settling_time[:k] + early[:k] + fading[:k] * np.log(outside),
                 size * (iae[:k] + got.excess[:k] + np.maximum(-tail[:k], 0)),

@@ -48,7 +48,7 @@ def simulate(
 ) -> Indicators:
     """Indicators of loops that start at rest and run for `samples` samples of `dt`.
 
-    Without `shape` it is faster, and leaves itae, excess, peak, rise_time and settling_time at 0.
+    Without `shape` it is faster, and leaves itae, excess, rise_time and settling_time at 0.
     """
     return Indicators(*_simulate(plant, controller, runs, dt, samples, shape, np.empty((2, 0, 0))))
 
@@ -70,7 +70,7 @@ def _simulate(
     system[n, n] += plant.d
     table = np.array(runs, dtype=float)
     out = np.empty((len(Indicators._fields), table.shape[1]))
-    options = controller.derivative_on == "error", controller.anti_windup == "freeze", shape
+    options = controller.derivative_on == "error", controller.anti_windup == "freeze", float(controller.weight), shape
     for first in range(0, table.shape[1], _WIDTH):
         _block(system, min(plant.lag, samples), table, first, float(dt), samples, *options, out, record)
     return out
@@ -86,6 +86,7 @@ def _block(
     samples: int,
     on_error: bool,
     freeze: bool,
+    b: float,
     shape: bool,
     out: np.ndarray,
     record: np.ndarray,
@@ -96,10 +97,11 @@ def _block(
     """
     n, count = len(system) - 1, min(_WIDTH, runs.shape[1] - first)
     width = min((count + _PACK - 1) // _PACK * _PACK, _WIDTH)
-    w = np.zeros((24, _WIDTH))
+    w = np.zeros((25, _WIDTH))
     iae, itae, excess, peak, rise, settling, effort, largest = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
     late, error, integral, derivative, before, pv, op = w[8], w[9], w[10], w[11], w[12], w[13], w[14]
     kp, ki, kd, decay, sp, load, low, high, final = w[15], w[16], w[17], w[18], w[19], w[20], w[21], w[22], w[23]
+    last_pv = w[24]
     x, ring = np.zeros((2, n, _WIDTH)), np.zeros((lag + 2, width))
     for j in range(count):
         for row in range(9):
@@ -113,7 +115,9 @@ def _block(
             e, v = sp[j] - pv[j], kick * sp[j] - pv[j]
             derivative[j] = decay[j] * derivative[j] + kd[j] * (v - before[j]) + 1e-200  # subnormals are slow
             before[j] = v
-            direct, push = kp[j] * e + derivative[j], ki[j] * e
+            direct, push = b * kp[j] * e + derivative[j], ki[j] * e
+            integral[j] -= (1 - b) * kp[j] * (pv[j] - last_pv[j])
+            last_pv[j] = pv[j]
             held = direct + integral[j]
             stuck = freeze & (((held > high[j]) & (push > 0)) | ((held < low[j]) & (push < 0)))
             integral[j] = _clip(integral[j] + (0.0 if stuck else push), low[j], high[j])
@@ -133,10 +137,9 @@ def _block(
             rise[j] += dt * (below_90 - _clip((0.1 * final[j] - peak[j]) * pace, 0.0, 1.0))
             inside = _larger(band - size, 0.0) / _larger(earlier - size, 1e-100)
             settling[j] = _larger(settling[j], t - dt * inside if earlier > band else 0.0)
-            peak[j] = _larger(peak[j], pv[j])
         for j in range(width):
             error[j] = final[j] - pv[j]
-            size = abs(error[j])
+            size, peak[j] = abs(error[j]), _larger(peak[j], pv[j])
             iae[j] += weight * size
             largest[j] = _larger(largest[j], size)
             late[j] = _larger(late[j], watch * size)
