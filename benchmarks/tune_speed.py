@@ -39,7 +39,7 @@ def measure(log: Path) -> str:
     if status:
         sys.exit(f"streamopt tune failed on {log}.")
     megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return f"{time.perf_counter() - start:.1f} | {usage.ru_utime + usage.ru_stime:.1f} | {megabytes:.0f}"
+    return f"{time.perf_counter() - start:.2f} | {usage.ru_utime + usage.ru_stime:.2f} | {megabytes:.0f}"
 
 
 if __name__ == "__main__":
@@ -49,6 +49,6 @@ if __name__ == "__main__":
             pool.submit(write_logs, seconds, dates).result()
         measure(USUAL)
         print("| log | s | CPU s | peak MB | target |\n|---|---|---|---|---|")
-        print(f"| 240 rows | {measure(USUAL)} | 5 s |", flush=True)
+        print(f"| 240 rows | {measure(USUAL)} | 1 s |", flush=True)
         print(f"| a million rows | {measure(seconds)} | 20 s, 1 GB |", flush=True)
         print(f"| a million rows, ISO dates | {measure(dates)} | 20 s, 1 GB |")

@@ -16,13 +16,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from numba.core import caching, config, event
+from numba.core import caching, config, environment, event
+from numba.core.runtime import rtsys
 
 from streamopt import notice
 from streamopt.errors import InputError
 
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^(?:from|import) streamopt([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_writable: set[Path] = set()
 
 
 def _is_ours(function: Callable[..., Any]) -> bool:
@@ -87,7 +89,9 @@ class _Locator(caching.InTreeCacheLocator):
         for folder in _folders(py_func, py_file):
             with suppress(OSError):
                 locator = cls(py_func, py_file, folder)
-                locator.ensure_cache_path()
+                if folder not in _writable:
+                    locator.ensure_cache_path()
+                    _writable.add(folder)
                 return locator
         raise InputError("There is nowhere to keep compiled kernels. Set NUMBA_CACHE_DIR to a folder of your own.")
 
@@ -101,6 +105,24 @@ class _CompileListener(event.Listener):
         pass
 
 
+def _load(self: Any, signature: Any, context: Any, usual: Any = caching.Cache.load_overload) -> Any:
+    """Numba sets its whole compiler up before it reads a cache, which is slow. Our kernels need only its runtime."""
+    if not isinstance(self._impl.locator, _Locator):
+        return usual(self, signature, context)
+    rtsys.initialize(context)
+    rebuild = environment._rebuild_env  # Numba holds its compiler's lock here, so nothing else sees the swap
+    # Only object mode reads the globals of Numba's modules, and to import them would bring in SciPy's linear algebra.
+    environment._rebuild_env = lambda modname, consts, env_name: rebuild(
+        "numba" if modname.startswith("numba.") else modname, consts, env_name
+    )
+    try:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+    finally:
+        environment._rebuild_env = rebuild
+
+
+caching.Cache.load_overload = _load  # type: ignore[method-assign]
 # The public way to add a locator is an environment variable, which other programs that we start would inherit.
 caching.CacheImpl._locator_classes.insert(0, _Locator)  # type: ignore[arg-type]
 event.register("numba:compile", _CompileListener())

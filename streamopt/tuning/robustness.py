@@ -2,11 +2,12 @@
 
 import math
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads each part on first use
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvals
 
 from streamopt.tuning.controller import Controller, as_rows
 from streamopt.tuning.model import Model
@@ -58,6 +59,15 @@ def margins(model: Model, controller: Controller, gains: ArrayLike) -> Margins:
     return Margins(float(low), math.degrees(phase), ms)
 
 
+def delay_margin(model: Model, controller: Controller, gains: ArrayLike) -> float:
+    """The seconds of added dead time that make one tuning unstable: 0 if it is so already, infinite if none do."""
+    rows, dt = as_rows(gains), float(controller.sample_time)
+    plant = _plant(model, dt)
+    if plant is None or peak_sensitivity(model, controller, rows)[0] == math.inf:
+        return 0.0
+    return nyquist.delay_margin(plant, rows[0], dt)
+
+
 def analyse(model: Model, controller: Controller, gains: ArrayLike) -> Analysis:
     """Ms with its by-products, which are 0 for an unstable loop."""
     rows, dt = as_rows(gains), float(controller.sample_time)
@@ -100,7 +110,7 @@ def _numerator(plant: Sampled, poles: np.ndarray) -> tuple[float, np.ndarray]:
     constant[:n, :n], constant[:n, n] = plant.change / unit, (plant.new + plant.old) / b_size
     constant[n, :n], constant[n, n] = plant.c / c_size, plant.d * unit / (b_size * c_size)
     linear[:n, :n], linear[:n, n] = 2 * np.eye(n) + plant.change, (plant.old - plant.new) * unit / b_size
-    top, bottom = eigvals(constant, linear, homogeneous_eigvals=True)
+    top, bottom = _eigenvalues(constant, linear)
     finite = abs(top) * unit < 1e8 * abs(bottom)
     zeros = top[finite] / bottom[finite] * unit
     v = unit * (0.37 + 0.81j)  # any point at the plant's own scale that is neither pole nor zero
@@ -108,13 +118,26 @@ def _numerator(plant: Sampled, poles: np.ndarray) -> tuple[float, np.ndarray]:
     return float(((plant.c @ state + plant.d) * (v - poles).prod() / (v - zeros).prod()).real), zeros
 
 
+def _eigenvalues(constant: np.ndarray, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of det(constant - x linear), as fractions. The last row of `linear` is 0.
+
+    A small determinant is expanded row by row, since loading SciPy would take longer than a whole search.
+    """
+    if len(constant) > 4:
+        return tuple(scipy.linalg.eigvals(constant, linear, homogeneous_eigvals=True))
+    taken = np.array([(*rows, False) for rows in product((False, True), repeat=len(constant) - 1)])
+    terms = np.linalg.det(np.where(taken[:, :, None], -linear, constant))
+    roots = np.roots(np.bincount(taken.sum(axis=1), terms)[::-1]).astype(complex)
+    return roots, np.ones(len(roots))
+
+
 def _squared(roots: np.ndarray, degree: int) -> np.ndarray:
     """|Π(j nu - roots)|² = Π(nu² + roots²), lowest power of nu² first, padded to `degree`."""
-    product = np.zeros(degree + 1, complex)
-    product[0] = 1
+    total = np.zeros(degree + 1, complex)
+    total[0] = 1
     for root in roots:
-        product = np.convolve(product, [root * root, 1])[:-1]
-    return product.real.copy()
+        total = np.convolve(total, [root * root, 1])[:-1]
+    return total.real.copy()
 
 
 def _grid(roots: np.ndarray, lag: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+import scipy  # loads each part on first use
 
 from streamopt.search.operators.mating import Mating
 from streamopt.search.operators.subsets import merged, with_archive
@@ -26,7 +26,7 @@ class ArchivedMOEADDE(Mating, MOEADDE):
     def _children(self, pool: Population, families: Array, run: Run) -> Population:
         if run.binary:
             own, a, b = pool.x[families.T]
-            x = run.rng.random(own.shape) < expit(6 * (own + self.scale * (a - b) - 0.5))
+            x = run.rng.random(own.shape) < scipy.special.expit(6 * (own + self.scale * (a - b) - 0.5))
             children = run.evaluate(self._mutate(x.astype(float), run))
         else:
             children = super()._children(pool, families, run)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy  # loads each part on first use
 from numba import njit
-from scipy.spatial.distance import cdist
 
 from streamopt.search.operators.directions import weights
 from streamopt.search.operators.genetic import Genetic
@@ -82,7 +82,9 @@ class MOEADDE(MOEAD):
 def _subproblems(objectives: int, size: int) -> tuple[Array, Array]:
     """The weights, and for each all others in order of distance."""
     lattice = weights(objectives, size)
-    return np.ascontiguousarray(np.maximum(lattice, 1e-6)), cdist(lattice, lattice).argsort(axis=1, kind="stable")
+    return np.ascontiguousarray(np.maximum(lattice, 1e-6)), scipy.spatial.distance.cdist(lattice, lattice).argsort(
+        axis=1, kind="stable"
+    )
 
 
 @njit(cache=True, nogil=True)

@@ -7,8 +7,8 @@ enter the population one by one.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads each part on first use
 from numba import njit
-from scipy.spatial.distance import cdist
 
 from streamopt.search.operators.dominance import BETTER, WORSE, compare, dominators
 from streamopt.search.operators.genetic import Genetic
@@ -27,7 +27,7 @@ class SGEA(Genetic):
         admitted, last = split(dominators(population.f, population.violation), run.size)
         if not len(admitted) and len(last) > run.size and population.violation[last[0]] == 0:
             f = population.f[last]
-            last = last[_truncate(cdist(f, f, "sqeuclidean"), run.size)]
+            last = last[_truncate(scipy.spatial.distance.cdist(f, f, "sqeuclidean"), run.size)]
         return population[np.concatenate([admitted, last])[: run.size]]
 
     def step(self, population: Population, run: Run) -> Population:

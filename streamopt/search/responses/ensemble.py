@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy  # loads each part on first use
 
 from streamopt.errors import unknown
 from streamopt.search.operators.spread import along
@@ -78,7 +78,11 @@ class Ensemble:
         toward[along(x, span, objectives)] = 0
 
         def matched(old: _Past, new: _Past) -> Array:
-            return old.x[cdist((new.x - new.centre) / span, (old.x - old.centre) / span, "sqeuclidean").argmin(axis=1)]
+            return old.x[
+                scipy.spatial.distance.cdist(
+                    (new.x - new.centre) / span, (old.x - old.centre) / span, "sqeuclidean"
+                ).argmin(axis=1)
+            ]
 
         predictions = {"stay": x}
         if len(past) > 1:

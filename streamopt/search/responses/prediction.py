@@ -4,8 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
+import scipy  # loads each part on first use
 
 from streamopt.search.operators.variation import repair
 from streamopt.search.options import check
@@ -27,7 +26,7 @@ class LPS:
         self._before = x
         if before is None:
             return RDI().respond(population, run)
-        move = x - before[cdist(x, before, "sqeuclidean").argmin(axis=1)]
+        move = x - before[scipy.spatial.distance.cdist(x, before, "sqeuclidean").argmin(axis=1)]
         sigma = np.sqrt((move**2).mean(axis=1, keepdims=True)) / 2
         return repair(x + move + sigma * run.rng.standard_normal(x.shape), x, run)
 
@@ -93,7 +92,7 @@ class PPS:
         if forecast is None:
             return RDI(0.5).respond(population, run)
         centre, variance = forecast
-        reshaping = cdist(self._shape, before).min(axis=1).mean()
+        reshaping = scipy.spatial.distance.cdist(self._shape, before).min(axis=1).mean()
         sigma = np.sqrt(variance + reshaping**2 / x.shape[1])
         return repair(centre + self._shape + sigma * run.rng.standard_normal(x.shape), x, run)
 
@@ -133,7 +132,9 @@ class Kalman:
         if self._shape is None:
             state = np.stack([x, np.zeros_like(x)], axis=-1)
         else:
-            state = self._state[linear_sum_assignment(cdist(shape, self._shape, "sqeuclidean"))[1]]
+            state = self._state[
+                scipy.optimize.linear_sum_assignment(scipy.spatial.distance.cdist(shape, self._shape, "sqeuclidean"))[1]
+            ]
         motion, covariance = np.array([[1.0, 1.0], [0.0, 1.0]]), self._covariance
         gain = covariance[0] / (covariance[0, 0] + self._measurement)
         self._state = (state + (x - state[..., 0])[..., None] * gain) @ motion.T

@@ -1,7 +1,7 @@
 """The response of SGEA (Jiang and Yang 2017)."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy  # loads each part on first use
 
 from streamopt.search.operators.dominance import dominators
 from streamopt.search.operators.variation import repair
@@ -35,7 +35,7 @@ def _spread(population: Population, count: int) -> Array:
     """A mask of the best member in each objective, and then of those farthest from the ones chosen; feasible first."""
     feasible = population.violation == 0
     f = np.where(feasible[:, None], population.f, 0)
-    distances, gap = cdist(f, f), np.where(feasible, np.inf, -1)
+    distances, gap = scipy.spatial.distance.cdist(f, f), np.where(feasible, np.inf, -1)
     distances[~feasible] = np.inf
     ends = list(dict.fromkeys(np.where(feasible[:, None], f, np.inf).argmin(axis=0)))
     for place in range(count):

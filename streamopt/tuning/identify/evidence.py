@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamopt.errors import RefusalError
 from streamopt.tuning.identify import faults
@@ -61,7 +61,7 @@ def deliberate(op: np.ndarray, pv: np.ndarray, sp: np.ndarray | None) -> bool:
 def _step_share(op: np.ndarray, pv: np.ndarray) -> float:
     """The share of op's movement that is in steps of its own: large or rare moves that neither op nor pv announced."""
     moves = np.abs(np.diff(op))
-    before = maximum_filter1d(np.r_[0, moves[:-1]], 5, origin=2, mode="constant")
+    before = sliding_window_view(np.r_[np.zeros(5), moves[:-1]], 5).max(axis=1)
     size = 0.2 if np.count_nonzero(moves) > 12 else 0.0
     jumps = np.abs(np.diff(pv))
     calm = jumps < np.maximum(0.3 * np.ptp(pv) * moves / np.ptp(op), 5 * np.median(jumps))

@@ -1,12 +1,12 @@
 """Readings that a faulty sensor gave: spikes, and stretches in which it was stuck."""
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 
 def spikes(pv: np.ndarray) -> np.ndarray:
     """Which readings leave their neighbours by far more than pv ever moves in a sample, and come back."""
-    smooth = median_filter(pv, size=7, mode="mirror")
+    smooth = np.sort(sliding_window_view(np.pad(pv, 3, mode="reflect"), 7))[:, 3].copy()
     limit = max(
         4 * np.quantile(np.abs(np.diff(pv)), 0.8), 0.1 * np.ptp(smooth), min(2.5 * resolution(pv), np.ptp(smooth))
     )

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from streamopt.tuning.identify import faults
 
@@ -104,7 +103,8 @@ def _edges(length: int, jumps: np.ndarray, longest: int, growth: float) -> np.nd
 
 def _straight(edges: np.ndarray, pv: np.ndarray, tolerance: float) -> np.ndarray:
     """Halve the blocks in which pv bends, whose means would miss its path."""
-    bends = maximum_filter1d(abs(np.diff(pv, 2, prepend=pv[0], append=pv[-1])), 2, origin=-1)
+    bends = abs(np.diff(pv, 2, prepend=pv[0], append=pv[-1]))
+    bends[:-1] = np.maximum(bends[:-1], bends[1:])
     for _ in range(5):
         middle = (edges[:-1] + edges[1:]) // 2
         bent = abs(_means(pv, edges) - (pv[middle] + pv[(edges[:-1] + edges[1:] - 1) // 2]) / 2) > tolerance

@@ -285,3 +285,14 @@ def analyse(plant: Plant, gains: np.ndarray, dt: float, out: np.ndarray) -> None
         out[0, k] = 1 / math.sqrt(best)
         out[1, k] = 2 * math.atan(roots[count - 1]) / dt if count else 0.0
         out[2, k] = phase
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def delay_margin(plant: Plant, gains: np.ndarray, dt: float) -> float:
+    """The fewest seconds of added delay that turn a crossover of a stable loop onto -1."""
+    size, pid, least = len(plant.poles) + 3, _pid(gains, dt), math.inf
+    table, roots = np.empty((size, size)), np.empty(size)
+    for i in range(_crossovers(plant, pid, table, roots)):
+        crossing = _loop_at(plant, pid, roots[i])
+        least = min(least, (math.pi + math.atan2(crossing.imag, crossing.real)) / (2 * math.atan(roots[i])))
+    return least * dt

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
 
 from streamopt.tuning.model import Model
 
@@ -60,14 +59,35 @@ def _realise(model: Model, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarra
     num, den = num / powers, den / powers
     a = np.eye(n, k=-1)
     a[0] = -den[1:]
-    a, (scale, _) = matrix_balance(a, permute=False, separate=True)
-    b = np.eye(n)[0] / scale
+    scale = _balance(a)
+    a, b = a * scale / scale[:, None], np.eye(n)[0] / scale
     return a * rate * dt, b * rate * dt, (num[1:] - num[0] * den[1:]) * scale, float(num[0])
 
 
+def _balance(a: np.ndarray) -> np.ndarray:
+    """Powers of two by which to scale the states so that each row of `a` is about as large as its column."""
+    size, scale, changed = abs(a), np.ones(len(a)), True
+    while changed:
+        changed = False
+        for i in range(len(a)):
+            column, row = math.hypot(*size[:, i]), math.hypot(*size[i])
+            if 0 < column * row < math.inf and not 0.4 < row / column < 2.5:
+                factor, changed = 2.0 ** round(math.log2(row / column) / 2), True
+                size[:, i] *= factor
+                size[i] /= factor
+                scale[i] *= factor
+    return scale
+
+
 def _integral(a: np.ndarray, time: float) -> np.ndarray:
-    """∫ exp(a t) dt from 0 to `time`."""
-    n = len(a)
-    block = np.eye(2 * n, k=n)
-    block[:n, :n] = a
-    return expm(block * time)[:n, n:] if n else a
+    """∫ exp(a t) dt from 0 to `time`: a Taylor series over a short time, which is then doubled."""
+    doublings = max(math.frexp(8 * time * abs(a).sum(axis=0).max(initial=0))[1], 0)
+    short = math.ldexp(time, -doublings)
+    series = identity = np.eye(len(a))
+    for k in range(11, 1, -1):
+        series = identity + a @ series * (short / k)
+    integral, change = series * short, a @ series * short
+    with np.errstate(over="ignore", invalid="ignore"):  # callers test a runaway plant's result
+        for _ in range(doublings):
+            integral, change = 2 * integral + change @ integral, 2 * change + change @ change
+    return integral
