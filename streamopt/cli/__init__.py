@@ -1,5 +1,7 @@
 """The `streamopt` command. Commands import what they need when they run, so that start-up stays quick."""
 
+import atexit
+import gc
 import logging
 import sys
 from typing import Annotated
@@ -12,7 +14,7 @@ from streamopt.cli.catalogue import catalogue
 from streamopt.cli.demo import demo
 from streamopt.cli.live import dashboard, run, simulate
 from streamopt.cli.recordings import audit, replay
-from streamopt.cli.tune import tune
+from streamopt.cli.tune import GroupedCommand, tune
 from streamopt.errors import StreamoptError
 
 app = typer.Typer(
@@ -23,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (demo, run, simulate, dashboard, tune, replay, audit):
-    app.command()(command)
+    app.command(cls=GroupedCommand if command is tune else None)(command)
 app.command(cls=ListsCommand)(bench)
 app.command("list")(catalogue)
 
@@ -49,8 +51,14 @@ def _before(
 def main() -> None:
     """Run the command line. An error that the user can mend becomes one message and an exit status."""
     logging.basicConfig(format="%(message)s")
+    usual = gc.get_threshold()
+    if sys.argv[1:2] == ["tune"]:  # a short run that mostly imports, and so leaves little to collect
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     try:
         app(prog_name="streamopt")
     except StreamoptError as error:
         print(f"streamopt: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    finally:
+        gc.set_threshold(*usual)

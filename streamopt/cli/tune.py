@@ -3,16 +3,49 @@
 import json
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 from streamopt.cli import columns
 from streamopt.errors import InputError, StreamoptError
 
 if TYPE_CHECKING:
     from streamopt.tuning.model import Model
+
+_GROUPS = {  # by the parameter that each begins with
+    "log": "The log (its columns and layout are usually found unaided)",
+    "model": "A known model in place of a log",
+    "form": "The controller",
+    "focus": "The goal",
+    "details": "Output",
+}
+_EXAMPLES = """\
+streamopt tune step.csv
+streamopt tune step.csv --pv Temp --op Heater --present 2,0.02
+streamopt tune step.csv --form standard --structure pi --focus load
+streamopt tune step.csv --details --report step.html --loop-file step.toml
+streamopt tune --model 120,400,15 --output-range 0:1 --step 20:70 \\
+    --max-overshoot-pv 1 --form klipper"""
+
+
+class GroupedCommand(TyperCommand):
+    """Its help has the options under headings, and examples."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if parameter.name in _GROUPS:
+                rows = groups[_GROUPS[parameter.name]] = []
+            rows += filter(None, [parameter.get_help_record(ctx)])
+        for heading, rows in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=26)
+        with formatter.section("Examples"):
+            formatter.write("".join(f"  {line}\n" for line in _EXAMPLES.splitlines()))
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -46,8 +79,17 @@ def tune(
     derivative_on: Annotated[
         Literal["measurement", "error"], typer.Option(help="What the derivative acts on.")
     ] = "measurement",
+    full_scale: Annotated[float | None, _option("X", "op at full output, for forms with a scale of their own.")] = None,
+    span: Annotated[float | None, _option("X", "The width of the sensor's range, for forms in % of span.")] = None,
+    pv_factor: Annotated[float, _option("X", "The controller's units in one pv unit: 1.8 for °F from °C.")] = 1.0,
+    setpoint_weight: Annotated[
+        float | None, _option("B", "A fixed set-point weight, 0 to 1. [default: tuned where the form has one]")
+    ] = None,
     present: Annotated[str | None, _option("GAINS", "The gains in use: 2,0.1,0 or kp=2,ki=0.1.")] = None,
     present_form: Annotated[str | None, _option("X", "Their form. [default: --form]")] = None,
+    focus: Annotated[
+        Literal["balanced", "setpoint", "load"], typer.Option(help="What matters most: set-point steps, loads or both.")
+    ] = "balanced",
     output_range: Annotated[str | None, _option("LOW:HIGH", "The actuator's range, in op units.")] = None,
     step: Annotated[str | None, _option("FROM:TO", "The set-point step: two levels, or a size.")] = None,
     operating_point: Annotated[float | None, _option("X", "op at rest before the step.")] = None,
@@ -57,9 +99,9 @@ def tune(
     max_noise_gain: Annotated[
         float | None, _option("X", "The most that op may jump per unit jump in pv. [default: from the noise]")
     ] = None,
-    full_scale: Annotated[float | None, _option("X", "op at full output, for forms with a scale of their own.")] = None,
-    span: Annotated[float | None, _option("X", "The width of the sensor's range, for forms in % of span.")] = None,
-    pv_factor: Annotated[float, _option("X", "The controller's units in one pv unit: 1.8 for °F from °C.")] = 1.0,
+    details: Annotated[
+        bool, typer.Option("--details", help="Also print the front, the textbook rules and every form.")
+    ] = False,
     report: Annotated[Path | None, _option("F.html", "Write a self-contained report.")] = None,
     loop_file: Annotated[Path | None, _option("F.toml", "Write a loop file for `streamopt run`.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the report or loop file if it exists.")] = False,
@@ -89,11 +131,12 @@ def tune(
             flag = next(iter(reading)).replace("_", "-")
             remedy = "The controller's period is --sample-time." if flag == "dt" else "Leave it out."
             raise InputError(f"--{flag} is for a log, not a model. {remedy}")
-        source = {}
+        source, units = {}, ("", "")
         if log:
             data = read_log(log, **reading)
             source = {"log": f"{len(data.t)} rows over {data.t[-1]:.6g} s", **data.columns}
-            say([*(f"{key:9}{text}" for key, text in source.items()), ""])
+            units = wording.unit_in(source["pv"]), wording.unit_in(source["op"])
+            say([*wording.labelled(source.items()), ""])
             given |= {"t": data.t, "op": data.op, "pv": data.pv, "sp": data.sp}
             if full_scale is None and output_range is None:
                 full_scale = data.full_scale
@@ -101,9 +144,11 @@ def tune(
             form=form or "parallel", structure=structure, sample_time=sample_time, filter_time=filter_time,
             derivative_on=derivative_on, present_form=present_form, operating_point=operating_point, max_ms=max_ms,
             max_overshoot=max_overshoot, max_overshoot_pv=max_overshoot_pv, max_noise_gain=max_noise_gain,
-            full_scale=full_scale, span=span, pv_factor=pv_factor, **given,
+            full_scale=full_scale, span=span, pv_factor=pv_factor, focus=focus, setpoint_weight=setpoint_weight,
+            **given,
         )  # fmt: skip
-        say((f"{'warning':9}{x}" for x in advice.warnings) if as_json else wording.lines(advice, all_forms=not form))
+        advice = replace(advice, units=units, present_weight=1.0 if setpoint_weight is None else setpoint_weight)
+        say((f"{'warning':9}{x}" for x in advice.warnings) if as_json else wording.lines(advice, details=details))
         if loop_file:
             say([_write(loop_file, advice.loop_file(name), force=force)])
         if report:

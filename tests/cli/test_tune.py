@@ -42,9 +42,53 @@ def test_the_text_names_columns_as_they_are_and_is_repeatable(tune, tmp_path):
     log.write_bytes(SAMPLE.read_bytes().replace(b"Heater (%)", b"Heater [/bold]"))
     status, out, _ = tune(log)
     assert status == 0
-    for part in ("'Heater [/bold]'", "first order", "<- recommended", "op = kp e + ki"):
+    for part in ("'Heater [/bold]'", "first order", "gain 1.2 °C per op, lag 79.9 s", "op = kp e + ki"):
         assert part in out
     assert tune(log)[1] == out
+
+
+@pytest.mark.parametrize("form", ["parallel", "klipper", "pid-compact"])
+def test_the_default_text_fits_one_screen_and_details_add_the_rest(tune, form):
+    flags = SAMPLE, "--present", "2,20" if form == "pid-compact" else "2,0.02", "--form", form
+    lines, details = tune(*flags)[1].splitlines(), tune(*flags, "--details")[1]
+    assert len(lines) < 24
+    assert max(map(len, lines)) <= 80
+    assert {"model", "spread", "use", "expect", "margins", "before", "why"} <= {line[:9].strip() for line in lines}
+    for part in ("<- recommended", "SIMC", "tasmota"):
+        assert part in details
+        assert part not in str(lines)
+
+
+def test_help_is_grouped_and_has_examples(tune):
+    out = tune("--help")[1]
+    assert out.index("The controller:") < out.index("--setpoint-weight") < out.index("The goal:") < out.index("--focus")
+    assert "Examples:\n  streamopt tune" in out
+
+
+@pytest.mark.parametrize(("num", "den"), [("2", "30,1"), ("-0.1", "8,1,0"), ("-4,1", "200,30,1")])
+def test_python_control_confirms_the_margins(tune, num, den):
+    front = json.loads(tune(f"--num={num}", "--den", den, "--delay", 5, "--sample-time", 0.01, "--json")[1])
+    best, s = front["points"][front["recommended"]], control.tf("s")
+    pid = best["kp"] + best["ki"] / s + best["kd"] * s / (best["tf"] * s + 1)
+    omega = np.logspace(-3, 0.5, 2000)
+    loop = (pid * control.tf(front["model"]["num"], front["model"]["den"]))(1j * omega) * np.exp(-5j * omega)
+    gains, phases, _, _, crossovers, _ = control.stability_margins(control.frd(loop, omega), returnall=True)
+    truth = {"gain": min(gains[gains > 1]), "phase": min(phases), "delay": min(np.radians(phases) / crossovers)}
+    assert front["margins"] == pytest.approx(truth, rel=0.01)
+
+
+def test_focus_and_weight_reach_the_message_and_the_loop_file(tune, tmp_path):
+    flags = "--model", "2,30,5", "--focus", "load", "--setpoint-weight", 0.5
+    front = json.loads(tune(*flags, "--json", "--loop-file", tmp_path / "a.toml")[1])
+    loop = load_loop(tmp_path / "a.toml")
+    assert (front["focus"], front["weight"], loop.goal.focus, loop.controller.weight) == ("load", 0.5) * 2
+    assert "b = 0.5" in tune(*flags)[1]
+
+
+def test_present_gains_do_not_borrow_a_tuned_weight():
+    advice = streamopt.tune(model=control.tf(1, [1, 0]), delay=5, form="pid-compact", full_scale=100, present=[0.1])
+    assert advice.design.controller.weight < 1
+    assert advice.before.design.controller.weight == Loop.parse(advice.loop_file()).controller.weight == 1
 
 
 @pytest.mark.parametrize(
@@ -213,8 +257,10 @@ def test_the_report_draws_offline_and_keeps_names_as_text(tune, tmp_path, chromi
 
 def test_the_default_path_leaves_slow_imports_out():
     command = [sys.executable, "-X", "importtime", "-m", "streamopt", "tune", str(SAMPLE)]
+    subprocess.run(command, capture_output=True, check=True)  # compiling needs more
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
-    assert not {line.split("|")[-1].strip() for line in lines} & {"control", "plotly", "matplotlib"}
+    slow = {"control", "plotly", "matplotlib", "scipy.linalg", "scipy.special", "scipy.ndimage", "numba.np.linalg"}
+    assert not {line.split("|")[-1].strip() for line in lines} & slow
 
 
 def test_replay_takes_the_flag_that_its_error_asks_for(monkeypatch, capsys, tmp_path):

@@ -1,6 +1,7 @@
 """The charts of the report and of the dashboard's tuning page."""
 
 from dataclasses import replace
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,13 @@ _COLOURS = {"recommended": _BLUE, "present": _ORANGE}
 _COLOURS |= zip(RULES, ("#1a9e77", "#9467bd", "#b09a1a", "#d6456b", "#a0705a"), strict=True)
 
 
-def log_figure(t: np.ndarray, op: np.ndarray, pv: np.ndarray, predicted: np.ndarray | None = None) -> go.Figure:
+def log_figure(
+    t: np.ndarray,
+    op: np.ndarray,
+    pv: np.ndarray,
+    predicted: np.ndarray | None = None,
+    units: tuple[str, str] = ("", ""),
+) -> go.Figure:
     rows = slice(None, None, len(t) // _MOST_POINTS + 1)
     figure = make_subplots(rows=2, shared_xaxes=True, row_heights=[0.7, 0.3], vertical_spacing=0.05)
     figure.add_scatter(x=t[rows], y=pv[rows], name="measured pv", mode="lines", line={"color": _GREY, "width": 4})
@@ -25,7 +32,8 @@ def log_figure(t: np.ndarray, op: np.ndarray, pv: np.ndarray, predicted: np.ndar
         figure.add_scatter(x=t[rows], y=predicted[rows], name="model", mode="lines", line_color=_BLUE)
     line = {"color": _ORANGE, "shape": "hv"}
     figure.add_scatter(x=t[rows], y=op[rows], name="op", mode="lines", line=line, row=2, col=1)
-    figure.update_layout(yaxis_title="pv (log's units)", yaxis2_title="op", xaxis2_title="time (s)")
+    pv_unit, op_unit = (f" ({escape(unit)})" * bool(unit) for unit in units)
+    figure.update_layout(yaxis_title=f"pv{pv_unit}", yaxis2_title=f"op{op_unit}", xaxis2_title="time (s)")
     return _styled(figure)
 
 
@@ -79,9 +87,9 @@ def spread_figure(advice: Advice) -> go.Figure:
 
 def figures(advice: Advice) -> dict[str, go.Figure]:
     """Every chart, by heading."""
-    fit = (
-        {"Model against the data": log_figure(*advice.data, advice.fit.predicted)} if advice.data and advice.fit else {}
-    )
+    fit = {}
+    if advice.data and advice.fit:
+        fit["Model against the data"] = log_figure(*advice.data, advice.fit.predicted, advice.units)
     charts = fit | {"Error against robustness": front_figure(advice), "Predicted responses": response_figure(advice)}
     return charts | ({"What the log leaves open": spread_figure(advice)} if advice.design.variants else {})
 

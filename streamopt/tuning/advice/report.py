@@ -13,9 +13,9 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 1100px; margin: 2em auto;
   padding: 0 1em; overflow-wrap: break-word }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { text-align: left; vertical-align: top; padding: .3em .7em; border-bottom: 1px solid #dde1e6;
+th, td { text-align: left; vertical-align: top; padding: .3em .5em; border-bottom: 1px solid #dde1e6;
   white-space: pre-line }
-th { white-space: nowrap } thead { background: #f3f5f7 }
+th, td:not(:last-child) { white-space: nowrap } thead { background: #f3f5f7 }
 pre { background: #eef5fc; padding: 1em; white-space: pre-wrap } .warning { background: #fff3d6; padding: .5em 1em }
 """
 
@@ -28,7 +28,9 @@ def report(advice: Advice, *, title: str, source: Mapping[str, str]) -> str:
             full_html=False, include_plotlyjs=False, div_id=f"chart{k}", config={"displaylogo": False}
         )
         charts += f"<h2>{heading}</h2>{chart}"
-    use = "\n".join(wording.entry(advice.forms[advice.convention.name]))
+    use = "\n".join(wording.use(advice))
+    outlook = wording.outlook(advice)
+    facts = [fact for fact in wording.summary(advice).items() if fact[0] not in outlook]
     head, *rows = wording.comparison(advice)
     forms = [(name, "\n".join(wording.entry(row))) for name, row in advice.forms.items()]
     return f"""<!doctype html>
@@ -38,8 +40,9 @@ def report(advice: Advice, *, title: str, source: Mapping[str, str]) -> str:
 <h1>Tuning of {escape(title)}</h1>
 <pre>{escape(use)}</pre>
 {"".join(f'<p class="warning">{escape(warning)}</p>' for warning in advice.warnings)}
-{_table([*source.items(), *wording.summary(advice).items()])}
-<h2>Compared</h2>{_table(rows, head)}<p>Gains are parallel; {wording.LEGEND}.</p>
+<h2>What to expect</h2>{_table(outlook.items())}
+<h2>What it rests on</h2>{_table([*source.items(), *facts])}
+<h2>Compared</h2>{_table(rows, head)}<p>Gains are parallel; {wording.LEGEND}; {wording.MARGINS}.</p>
 {charts}
 <h2>Gains in every form</h2>{_table(forms)}
 </body></html>
@@ -52,4 +55,4 @@ def _table(rows: Iterable[Sequence[str]], head: Sequence[str] = ()) -> str:
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
         for name, *cells in rows
     )
-    return f"<table><thead><tr>{top}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<div style='overflow-x: auto'><table><thead><tr>{top}</tr></thead><tbody>{body}</tbody></table></div>"

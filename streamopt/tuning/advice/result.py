@@ -16,6 +16,8 @@ from streamopt.tuning.design import Design
 from streamopt.tuning.forms import FORMS, Convention, form_named
 from streamopt.tuning.identify import Fit
 from streamopt.tuning.model import Model
+from streamopt.tuning.model_text import describe
+from streamopt.tuning.robustness import delay_margin, margins
 
 _SCORES = ("error", "ms", "overshoot", "settling_time", "noise_gain")
 _ROUNDING = 1e-3  # a limit missed by less than the printed digits is kept
@@ -37,13 +39,28 @@ class Tuning:
         """What to enter in the controller."""
         return (self.convention or Convention()).from_parallel(self.gains) if self.gains else {}
 
+    @cached_property
+    def margins(self) -> dict[str, float]:
+        """On the model: the factor of `gain`, degrees of `phase` and seconds of `delay` that make the loop unstable."""
+        if not (self.design and self.gains):
+            return {}
+        loop = self.design.model, self.design.controller, self.gains
+        gain, phase, _ = margins(*loop)
+        return {"gain": gain, "phase": phase, "delay": delay_margin(*loop)}
+
     def as_message(self) -> dict[str, Any]:
-        scores = {name: value if math.isfinite(value) else None for name, value in self.scores.items()}
         gains = self.gains._asdict() if self.gains else None
-        message = {"name": self.name, "gains": gains, "scores": scores, "notes": list(self.notes)}
+        message: dict[str, Any] = {"name": self.name, "gains": gains, "scores": _strict(self.scores)}
+        message["notes"] = list(self.notes)
+        if self.design:
+            message |= {"margins": _strict(self.margins), "weight": self.design.controller.weight}
         if self.convention and self.gains:
             message |= {"numbers": self.numbers, "text": self.convention.describe(self.gains)}
         return message
+
+
+def _strict(numbers: Mapping[str, float]) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in numbers.items()}
 
 
 def in_form(name: str, model: Model, scales: Mapping[str, Any]) -> Convention:
@@ -67,8 +84,10 @@ class Advice:
     fit: Fit | None = None
     data: tuple[np.ndarray, np.ndarray, np.ndarray] | None = field(default=None, repr=False)  # t, op, pv
     present: tuple[Convention, Gains] | None = None
+    present_weight: float = 1.0  # the set-point weight that the present gains run with
     start: float | None = None  # pv before the step
     warnings: tuple[str, ...] = ()
+    units: tuple[str, str] = ("", "")  # of pv and op, where known
 
     @property
     def gains(self) -> Gains:
@@ -95,12 +114,22 @@ class Advice:
         return system + control.tf([kd, 0], [tf, 1]) if kd else system
 
     @cached_property
+    def recommended(self) -> Tuning:
+        """The recommendation with its scores and margins."""
+        return self._scored("recommended", self.gains, self.design.controller)
+
+    @cached_property
+    def before(self) -> Tuning | None:
+        """The present gains likewise, if they were given."""
+        if not self.present:
+            return None
+        convention, gains = self.present
+        return self._scored("present", gains, replace(self._device(convention.name), weight=self.present_weight))
+
+    @cached_property
     def comparison(self) -> dict[str, Tuning]:
         """The recommendation, the present gains if given, and each rule."""
-        rows = [self._scored("recommended", self.gains, self.design.controller)]
-        if self.present:
-            convention, gains = self.present
-            rows.append(self._scored("present", gains, self._device(convention.name)))
+        rows = [self.recommended, *filter(None, [self.before])]
         for rule in RULES:
             try:
                 gains = by_rule(rule, self.design.model, self.design.controller)
@@ -128,6 +157,10 @@ class Advice:
         goal = self.design.goal
         return self.front | {
             "form": self.convention.name,
+            "model_text": describe(self.design.model, *self.units),
+            "focus": goal.focus,
+            "weight": self.design.controller.weight,
+            "margins": _strict(self.recommended.margins),
             "sample_time": self.design.controller.sample_time,
             "limits": self.design.limits,
             "step": {"from": self.start, "size": goal.step, "operating_point": goal.operating_point},
@@ -141,6 +174,7 @@ class Advice:
         """The text of a loop file, in advise mode. Characters that a topic cannot hold are replaced in `name`."""
         name = "".join(c if c.isprintable() and c not in "/+#" else "_" for c in name)[:64] or "loop"
         device, convention, form = self.design.controller, self.convention, self.convention.form
+        weight = self.present_weight if self.present else device.weight
         settings = {
             "form": convention.name,
             **convention.from_parallel(self.present[1] if self.present else self.gains),
@@ -149,6 +183,7 @@ class Advice:
             "structure": device.structure,
             "derivative_on": device.derivative_on,
             "tf": device.tf,
+            "weight": None if weight == 1 else weight,
             "cooling": convention.cooling or None,
             "full_scale": convention.full_scale if form.full else None,
             "span": convention.span if form.spanned else None,
@@ -156,6 +191,7 @@ class Advice:
         }
         which = "the present gains" if self.present else "the recommended gains: enter them in the controller first"
         lines = ["version = 1", f"name = {json.dumps(name, ensure_ascii=False)}"]
+        lines += [f'focus = "{self.design.goal.focus}"'] * bool(self.design.goal.focus)
         lines += ['mode = "advise"  # or "approve", or "auto"', "", f"[controller]  # {which}"]
         lines += [f"{key} = {json.dumps(value)}" for key, value in settings.items() if value is not None]
         lines += ["", "[limits]", *(f"max_{key} = {value:.6g}" for key, value in self.design.limits.items())]
@@ -172,7 +208,7 @@ class Advice:
         design = self.design if device == self.design.controller else replace(self.design, controller=device)
         scores = {key: float(values[0]) for key, values in design.score(gains).items()}
         iae, load_iae = self.design.yardstick  # one yardstick for all, whatever their filter
-        scores["error"] = (scores["iae"] / iae + scores["load_iae"] / load_iae) / 2
+        scores["error"] = self.design.goal.error(scores["iae"] / iae, scores["load_iae"] / load_iae)
         notes = [
             f"breaks the limit on {key.replace('_', ' ').replace('ms', 'Ms')}"
             for key, limit in design.limits.items()

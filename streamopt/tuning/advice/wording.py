@@ -1,31 +1,83 @@
 """Advice in words and tables, for the terminal, the report and the dashboard."""
 
 import math
-from collections.abc import Iterator
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from streamopt.tuning.advice.result import Advice, Tuning
-from streamopt.tuning.controller import Gains
+from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.identify.uncertainty import spread
+from streamopt.tuning.model_text import describe, duration, figure
 
 _POINTS_SHOWN = 7
+_WIDTH, _MARGIN = 80, 9
+_UNIT = re.compile(r"[(\[]((?:deg )?(?:[^\W\d]|[%°])[^\s()\[\]]{0,7})[)\]]['\"]")
 _HEADINGS = {"error": "error", "ms": "Ms", "overshoot": "overshoot %", "settling_time": "settles s"}
 _HEADINGS |= {"noise_gain": "noise gain"}
 LEGEND = "error is relative to a rule-based tuning; a lower Ms is more robust"
+MARGINS = "GM, PM and DM are the gain, phase and delay margins"
+
+
+def unit_in(column: str) -> str:
+    """The unit that ends a quoted header, as in "column 3 'Temperature (°C)'"; empty if there is none."""
+    return found[1] if (found := _UNIT.search(column)) else ""
 
 
 def summary(advice: Advice) -> dict[str, str]:
-    """The model, and the conditions it was tuned under."""
-    model, device, goal = advice.design.model, advice.design.controller, advice.design.goal
-    num = _polynomial(model.num) if len(model.num) == 1 else f"({_polynomial(model.num)})"
-    facts = {"model": f"{num} exp(-{model.delay:.3g} s) / ({_polynomial(model.den)})"}
-    if advice.fit:
-        facts["fit"] = f"{advice.fit.fit:.1f} %, {advice.fit.structure} with delay, times in seconds"
-        more, later = spread(model, advice.fit.variants, advice.fit.crossover)
-        count = 1 + len(advice.fit.variants)
-        facts["spread"] = (
-            f"up to {more:.0f} % more gain or {later:.2g} s more dead time; Ms holds on all {count} models"
-        )
-    facts["tuned"] = f"{device.structure.upper()} run every {device.sample_time:.4g} s, {advice.convention.name} form"
+    """The model, the conditions it was tuned under, and what to expect."""
+    return _model(advice) | _conditions(advice) | outlook(advice)
+
+
+def outlook(advice: Advice) -> dict[str, str]:
+    """What the recommendation will do, against the present gains if there are any, and why it was chosen."""
+    new, old = advice.recommended, advice.before
+    facts = {"expect": _response(new), "margins": _margins(new)}
+    if old and math.isinf(old.scores["ms"]):
+        facts["before"] = f"the present gains are {_notes(old)}"
+    elif old:
+        change = 100 * (new.scores["error"] / old.scores["error"] - 1)
+        error = f"{abs(change):.0f} % {'more' if change > 0 else 'less'} error"
+        facts["before"] = f"{_response(old)}, Ms {_score(old, 'ms')}"
+        facts["change"] = f"{error} than with the present gains"
+    return facts | ({"why": advice.front["why"]} if "why" in advice.front else {})
+
+
+def _response(row: Tuning) -> str:
+    time = row.scores["settling_time"]
+    settled = math.isfinite(time) and "settles too slowly to measure" not in row.notes
+    settling = f"settles in {duration(time)}" if settled else "settles too slowly to measure"
+    return f"overshoot {_score(row, 'overshoot')} %, {settling}"
+
+
+def _margins(row: Tuning) -> str:
+    gain, phase, delay = _margin_cells(row)
+    return f"Ms {_score(row, 'ms')}, gain margin {gain}, phase margin {phase}, delay margin {delay}"
+
+
+def _margin_cells(row: Tuning) -> list[str]:
+    if math.isinf(row.scores.get("ms", math.inf)):
+        return ["-"] * 3
+    words = {"gain": figure, "phase": "{:.0f}°".format, "delay": duration}
+    return [words[key](value) if math.isfinite(value) else "unlimited" for key, value in row.margins.items()]
+
+
+def _model(advice: Advice) -> dict[str, str]:
+    model, fit = advice.design.model, advice.fit
+    facts = {"model": describe(model, *advice.units)}
+    if fit:
+        more, later = spread(model, fit.variants, fit.crossover)
+        facts["fit"] = f"{fit.fit:.1f} %, {fit.structure} with dead time"
+        facts["spread"] = f"up to {more:.0f} % more gain or {duration(float(f'{later:.2g}') + 0.0)} more dead time"
+        facts["spread"] += "; Ms allows for it"
+    return facts
+
+
+def _conditions(advice: Advice) -> dict[str, str]:
+    device, goal = advice.design.controller, advice.design.goal
+    facts = {"tuned": f"{device.structure.upper()} run every {device.sample_time:.4g} s, {advice.convention.name} form"}
+    facts["tuned"] += f", {goal.focus} focus" * bool(goal.focus)
     facts["limits"] = ", ".join(f"{_HEADINGS[key]} up to {value:.3g}" for key, value in advice.design.limits.items())
     if goal.step:
         start = advice.start
@@ -40,10 +92,10 @@ def summary(advice: Advice) -> dict[str, str]:
 
 def comparison(advice: Advice) -> list[list[str]]:
     """A heading, then a row for each tuning, in parallel gains."""
-    rows = [["tuning", "kp", "ki", "kd", *_HEADINGS.values(), "notes"]]
+    rows = [["tuning", "kp", "ki", "kd", *_HEADINGS.values(), "GM", "PM", "DM", "notes"]]
     for row in advice.comparison.values():
         gains = [f"{gain + 0.0:.4g}" for gain in row.gains[:3]] if row.gains else ["-"] * 3
-        rows.append([row.name, *gains, *(_score(row, key) for key in _HEADINGS), _notes(row)])
+        rows.append([row.name, *gains, *(_score(row, key) for key in _HEADINGS), *_margin_cells(row), _notes(row)])
     return rows
 
 
@@ -55,27 +107,58 @@ def entry(row: Tuning) -> list[str]:
     parts = [lag] * bool(row.gains.kd) + [f"{row.design.controller.anti_windup} anti-windup"]
     parts += [f"Ms {_score(row, 'ms')}", f"overshoot {_score(row, 'overshoot')} %"]
     parts += [f"noise gain {_score(row, 'noise_gain')}"]
-    lines = [*row.convention.describe(row.gains).split("; "), ", ".join(parts)]
+    lines = [*row.convention.describe(row.gains).split("; "), *_weight(row), ", ".join(parts)]
     return lines + [f"WARNING: {_notes(row)}; tune for it with --form {row.name}"] * bool(row.notes)
 
 
-def lines(advice: Advice, *, all_forms: bool) -> Iterator[str]:
-    """The terminal's text. The gains to use come last, where the eye lands."""
-    yield from (f"{key:9}{value}" for key, value in summary(advice).items())
+def labelled(facts: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """Each text beside its label, folded to the width of a terminal. A number stays with its unit and its name."""
+    for label, text in facts:
+        glued = re.sub(r"(?<=\d) (?=%|(?:s|ms|min|h)\b)| (?==)|(?<==) ", "\0", text)
+        folded = textwrap.wrap(glued, _WIDTH - _MARGIN, break_long_words=False, break_on_hyphens=False)
+        yield from (f"{'' if k else label:{_MARGIN}}{line}".replace("\0", " ") for k, line in enumerate(folded))
+
+
+def lines(advice: Advice, *, details: bool = False) -> Iterator[str]:
+    """The terminal's text: one screen, or with `details` also the front, the rules and every form."""
+    conditions = _conditions(advice)
+    if not details:
+        shown = ("tuned", "step", "scale") if advice.convention.form.full else ("tuned", "step")
+        conditions = {key: text for key, text in conditions.items() if key in shown}
+    yield from labelled((_model(advice) | conditions).items())
+    if details:
+        yield from _detail_lines(advice)
+    yield ""
+    yield from labelled(("" if k else "use", line) for k, line in enumerate(use(advice)))
+    yield from labelled([*outlook(advice).items(), *(("warning", warning) for warning in advice.warnings)])
+    if not details:
+        yield from labelled([("more", "--details adds the front, textbook rules and other controllers' forms")])
+
+
+def use(advice: Advice) -> list[str]:
+    """What to enter in the controller that was tuned for, and the equation that the numbers belong to."""
+    row = replace(advice.recommended, convention=advice.convention)
+    if advice.convention.name == "parallel":
+        return [*_parallel(advice.gains, advice.design.controller), *_weight(row)]
+    values, *rest = advice.convention.describe(advice.gains).split("; ")
+    lag = [f"derivative filter {duration(advice.gains.tf)}"] if advice.gains.kd and advice.gains.tf else []
+    return [values, *_weight(row), rest[0], "; ".join([*rest[1:], *lag])]
+
+
+def _weight(row: Tuning) -> list[str]:
+    weight = row.design.controller.weight if row.design else 1.0
+    text = row.convention.weight_text(weight) if row.convention else ""
+    return [text] if text else [f"set-point weight b = {weight:g}: P acts on b sp - pv"] * (weight != 1)
+
+
+def _detail_lines(advice: Advice) -> Iterator[str]:
     yield from ("", "front", *_front_lines(advice), f"{'':9}{LEGEND}", "", "compared")
     table = comparison(advice)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for name, *cells, notes in table:
         figures = "  ".join(cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=False))
         yield f"  {name:17}{figures}  {notes}".rstrip()
-    if all_forms:
-        yield from ("", "forms", *_form_lines(advice))
-    yield ""
-    yield from (f"{'warning':9}{warning}" for warning in advice.warnings)
-    if advice.convention.name == "parallel":
-        yield from _use_lines(advice.gains, advice.design.controller.derivative_on)
-    else:
-        yield from (f"{'' if k else 'use':9}{x}" for k, x in enumerate(entry(advice.forms[advice.convention.name])))
+    yield from (f"{'':9}{MARGINS}", "", "forms", *_form_lines(advice))
 
 
 def _notes(row: Tuning) -> str:
@@ -87,11 +170,6 @@ def _score(row: Tuning, key: str) -> str:
     if not math.isfinite(value):
         return "-"
     return f"{value:.2f}" if key in ("error", "ms") else f"{value:.1f}" if key == "overshoot" else f"{value:.4g}"
-
-
-def _polynomial(coefficients: tuple[float, ...]) -> str:
-    terms = [f"{c:.4g}" + ("", " s", f" s^{k}")[min(k, 2)] for k, c in enumerate(coefficients[::-1]) if c]
-    return " + ".join(term.removeprefix("1 ") for term in terms[::-1]).replace("+ -", "- ")
 
 
 def _form_lines(advice: Advice) -> Iterator[str]:
@@ -121,11 +199,11 @@ def _front_lines(advice: Advice) -> Iterator[str]:
         yield f"   {gains}{scores}" + ("  <- recommended" if k == best else "")
 
 
-def _use_lines(gains: Gains, derivative_on: str) -> Iterator[str]:
+def _parallel(gains: Gains, device: Controller) -> Iterator[str]:
     names = ["kp", *(["ki"] if gains.ki else []), *(["kd", "tf"] if gains.kd else [])]
-    derivative = " + kd s/(tf s + 1) e" if derivative_on == "error" else " - kd s/(tf s + 1) pv"
-    terms = {"kp": "kp e", "ki": " + ki integral(e dt)", "kd": derivative, "tf": ""}
-    yield f"{'use':9}" + ", ".join(f"{name} = {getattr(gains, name):.4g}" for name in names)
-    yield f"{'':9}op = {''.join(terms[name] for name in names)}, with e = sp - pv and time in seconds"
+    derivative = " + kd s/(tf s + 1) e" if device.derivative_on == "error" else " - kd s/(tf s + 1) pv"
+    terms = {"kp": "kp e" if device.weight == 1 else "kp (b sp - pv)", "ki": " + ki integral(e dt)", "kd": derivative}
+    yield ", ".join(f"{name} = {getattr(gains, name):.4g}" for name in names) + ", with time in seconds"
+    yield f"op = {''.join(terms.get(name, '') for name in names)}, with e = sp - pv"
     if gains.kp < 0:
-        yield f"{'':9}The gains are negative because pv falls when op rises."
+        yield "The gains are negative because pv falls when op rises."
