@@ -33,7 +33,7 @@ def download(page, label):
 def test_an_uploaded_log_gives_gains_a_report_and_a_loop_file(page):
     page.locator("input[type=file]").set_input_files(SAMPLE)
     page.locator(".st-key-tune_chart1 .scatterlayer .point").first.wait_for()
-    page.get_by_text("model: 1.199").wait_for()
+    page.get_by_text("model: gain 1.2").wait_for()
 
     page.get_by_role("slider").last.press("ArrowLeft")  # drops the last of the 240 rows
 
