@@ -23,7 +23,7 @@ _ORDERS = {None: "from the file", True: "day first", False: "month first"}
 
 def show() -> None:
     st.title("Tune a log")
-    upload = st.file_uploader("A logged step test: delimited text or a workbook")
+    upload = st.file_uploader("A logged step test: text, a workbook, MATLAB or Parquet, packed or not")
     if upload is None:
         st.info("With the loop in manual and steady, step the output, wait until it settles, and step back.")
         return
@@ -79,7 +79,7 @@ def _confirmed_log(upload: Any) -> Log:
     names = _kept("names", (upload.file_id, file), lambda: _read(read_columns, upload, file))
     options = file | {"dt": dt}
     for place, (role, label) in zip(pickers, _ROLES.items(), strict=True):
-        options[role] = place.selectbox(label, names, None, placeholder="found by name", key=role + upload.file_id)
+        options[role] = place.selectbox(label, names, None, placeholder="from the file", key=role + upload.file_id)
     log: Log = _kept("log", (upload.file_id, options), lambda: _read(read_log, upload, options))
     for place, role in zip(pickers, _ROLES, strict=True):
         place.text(log.columns.get(role, "none"))

@@ -1,215 +1,215 @@
-"""Choosing a log's time, op, pv and set point columns. What the file leaves unclear is asked for, never guessed."""
+"""Choosing a log's time, op, pv and set point columns: by their names, then by their data, and else by asking."""
 
-import math
 import re
-import unicodedata
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
 from streamopt.errors import InputError
-from streamopt.tuning.logs.table import Table, read_table
-from streamopt.tuning.logs.timestamps import in_order, is_clock, is_date, seconds, unit_named, words
+from streamopt.tuning.logs.names import bare, claim, parts, phrase, words
+from streamopt.tuning.logs.numerals import numbers
+from streamopt.tuning.logs.table import Table
+from streamopt.tuning.logs.tags import is_quality
+from streamopt.tuning.logs.timestamps import is_clock, is_date
 
-Column = str | int | None
-
-# The first match gives a column its role, and of two columns with one role the lower rank wins.
-_CONVENTIONS = (
-    ("sp", 0, r".*\b(sp|sv|set ?point|sollwert|target|ref|reference)\b.*|r"),
-    ("pv", 0, r".*\b(pv|process (value|variable)|istwert)\b.*|y"),
-    ("op", 0, r".*\b(op|co|(control|controller|pid) (output|out|signal)|stellgr\w+)\b.*|u"),
-    ("time", 0, r"t|(elapsed |date )?(time( ?stamp)?|zeit)( (?!ind|id|step|no)\w+)?|datetime|elapsed( \w+)?"),
-    ("time", 0, r"t \w?s|t min|epoch|millis"),
-    ("time", 1, r"ts|date|secs?|seconds|ms|minutes|hours"),
-    ("op", 1, r"(.* )?(heater|valve|duty|pwm|power)( (output|position|cycle|power|pct|percent))?|[flpt](c?v|y) #"),
-    ("pv", 1, r"(.* )?(temp|temperature|level|flow|pressure|speed|measured|measurement)( \w)?|[flpt]i?t #"),
-)
-# Names whose meaning depends on the trade: they take the role that the other columns leave open.
-_EITHER = {"cv", "mv", "input", "output", "out"}
+Choice = tuple[int, str]  # a column, and why it was chosen if its name alone does not say
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Log:
-    """Samples, oldest first, with `t` in seconds from zero and NaN for a missing value.
-
-    `columns` says in words where each of "time", "pv", "op" and "sp" came from.
-    """
-
-    t: np.ndarray
-    op: np.ndarray
-    pv: np.ndarray
-    sp: np.ndarray | None
-    columns: dict[str, str]
-
-    @property
-    def dt(self) -> float:
-        """The usual step, in seconds."""
-        return _usual_step(self.t)
-
-    @property
-    def full_scale(self) -> float | None:
-        """op at full output, where its column's name shows that."""
-        return 100.0 if "%" in self.columns["op"] else None
-
-
-def read_log(
-    path: str | Path,
-    *,
-    time: Column = None,
-    pv: Column = None,
-    op: Column = None,
-    sp: Column = None,
-    dt: float | None = None,
-    time_unit: str | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-) -> Log:
-    """Read delimited text or a workbook. A column is a name or a number from 1; one left out is found by its name.
-
-    `dt` is the seconds between rows. With a time column as well, it sets that column's unit. The other options
-    settle what a file leaves open: `time_unit` is such as "ms" or "min", and `decimal` is "." or ",".
-    """
-    if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"--dt must be a positive number of seconds, got {dt}.")
-    unit = None if time_unit is None else unit_named(time_unit)
-    table = read_table(Path(path), decimal=decimal, encoding=encoding, sheet=sheet)
-    _check_one_series(table)
-    given = {"time": time, "pv": pv, "op": op, "sp": sp}
-    taken = {role: _find(table, role, column) for role, column in given.items() if column is not None}
-    if len(set(taken.values())) < len(taken):
-        raise InputError(f"--time, --pv, --op and --sp must name different columns. The columns: {table.listing()}.")
-    taken = _conventional(table, taken)
-    times = _time_columns(table, taken, named=time is not None)
-    needs = [f"--{role}" for role in ("pv", "op") if role not in taken]
-    if not times and dt is None:
-        needs.append("--time (or the seconds between rows with --dt)")
-    if needs:
-        raise InputError(
-            f"Cannot tell which column is which. Give a name or number with {' and '.join(needs)}. "
-            f"The columns: {table.listing()}."
-        )
-    rows, t, clock = _times(table, times, dt, named=time is not None, unit=unit, dayfirst=dayfirst)
-    roles = [role for role in ("pv", "op", "sp") if role in taken]
-    signals = {role: table.numbers(taken[role])[rows] for role in roles}
-    signals = {role: np.where(np.isinf(values), np.nan, values) for role, values in signals.items()}
-    for role in ("pv", "op"):
-        if np.isnan(signals[role]).all():
-            raise InputError(f"There are no numbers in {table.label(taken[role])}. Choose another with --{role}.")
-    columns = {"time": clock} | {role: table.label(taken[role]) for role in roles}
-    return Log(t=t, op=signals["op"], pv=signals["pv"], sp=signals.get("sp"), columns=columns)
-
-
-def read_columns(
-    path: str | Path,
-    *,
-    time_unit: str | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-) -> list[str]:
-    """A name for each column that `read_log` accepts: its own, or its number where that is missing or unclear.
-
-    Takes the file options of `read_log`, so that one set serves both; those about time change nothing here.
-    """
-    names = read_table(Path(path), decimal=decimal, encoding=encoding, sheet=sheet).names
-    return [x if x and names.count(x) == 1 and not x.isdecimal() else str(k) for k, x in enumerate(names, 1)]
-
-
-def _check_one_series(table: Table) -> None:
-    """Refuse rows that take turns between tags or loops, which would read as one wildly swinging signal."""
-    for k, name in enumerate(table.names):
-        cells = table.cells[k].head(200)
-        tags = cells.unique()
-        named = re.fullmatch(r"(tag|loop|channel|zone|device|sensor)( (id|name|no))?|id", " ".join(words(name)))
-        worded = all(re.match(r"[^\W\d]", tag) for tag in tags)
-        if (named or worded) and 1 < len(tags) <= len(cells) / 4 and cells.ne(cells.shift()).mean() > 0.9:
-            raise InputError(
-                f"The log is not a table of one loop: its rows take turns between {tags[0]!r} and {tags[1]!r} in "
-                f"{table.label(k)}. Keep one loop, with a row for each time and a column for each signal."
-            )
-
-
-def _bare(name: str) -> str:
-    return re.sub(r"\s*[(\[].*[)\]]", "", unicodedata.normalize("NFKC", name)).strip()
-
-
-def _find(table: Table, role: str, column: str | int) -> int:
+def find(table: Table, role: str, column: str | int) -> int:
+    """The column that the user means."""
     wanted = str(column).strip()
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(table.names):
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(table.columns):
         return int(wanted) - 1
-    for simplify in (str, str.casefold, lambda name: _bare(name).casefold()):
-        found = [k for k, name in enumerate(table.names) if name and simplify(name) == simplify(wanted)]
+    spellings: list[Callable[[str], str]] = [str, str.casefold, lambda name: re.sub(r"\s", "", bare(name).casefold())]
+    for simplify in spellings:
+        target = simplify(wanted)
+        found = [k for k, x in enumerate(table.columns) if target and target in map(simplify, (x.name, *x.aliases))]
         if len(found) == 1:
             return found[0]
+    part = {*words(wanted), *re.findall(r"\d+", wanted)}  # a loop's or a heater's name
+    found = [k for k, x in enumerate(table.columns) if words(wanted) and part <= parts(x) and claim(x)[0] == role]
+    if len(found) == 1:
+        return found[0]
     raise InputError(f"--{role} {wanted!r} is not the name or number of one column. The columns: {table.listing()}.")
 
 
-def _conventional(table: Table, taken: dict[str, int]) -> dict[str, int]:
-    """`taken`, and each other role that exactly one column's name claims."""
-    claims: dict[str, dict[int, list[int]]] = {}
-    either = {}
-    for k, name in enumerate(table.names):
-        phrase = " ".join(words(_bare(name)))
-        spellings = (phrase, phrase + " #") if re.search(r"\d{2}", name) else (phrase,)  # an ISA tag has a number
-        match = next((rule for rule in _CONVENTIONS if any(re.fullmatch(rule[2], x) for x in spellings)), None)
-        if k in taken.values():
-            continue
-        if match:
-            claims.setdefault(match[0], {}).setdefault(match[1], []).append(k)
-        elif phrase in _EITHER:
-            either[k] = phrase
-    best = {role: ranks[min(ranks)] for role, ranks in claims.items()}
-    taken = {role: found[0] for role, found in best.items() if len(found) == 1} | taken
-    unclaimed = [role for role in ("pv", "op") if role not in taken and role not in best]
-    named = {phrase: k for k, phrase in either.items()}
-    if len(unclaimed) == len(either) == 1:
-        taken[unclaimed[0]] = next(iter(either))
-    elif len(unclaimed) == len(either) == 2:
-        # Beside a set point, input and output may be the controller's and not the plant's.
-        for op, pv in [("mv", "cv")] if "sp" in taken else [("mv", "cv"), ("input", "output")]:
-            if named.keys() == {op, pv}:
-                taken |= {"op": named[op], "pv": named[pv]}
-    return taken
-
-
-def _time_columns(table: Table, taken: dict[str, int], *, named: bool) -> list[int]:
+def time_columns(table: Table, taken: dict[str, int]) -> list[int]:
     """One column, a date and a clock, or none."""
-    columns = range(len(table.names))
-    dates = [k for k in columns if is_date(table, k) and not is_clock(table, k)]
-    clocks = [k for k in columns if is_clock(table, k) and not is_date(table, k)]
-    chosen = [taken["time"]] if "time" in taken else []
-    if len(dates) == len(clocks) == 1 and (not named or chosen[0] in dates + clocks):
-        return dates + clocks
-    stamps = [k for k in columns if is_clock(table, k)]
-    if chosen and not named and len(stamps) == 1 and table.cells[chosen[0]].head(50).str.isdecimal().all():
-        return stamps if (np.diff(table.cells[chosen[0]].head(50).astype(float)) == 1).all() else chosen  # a row count
-    return chosen or (stamps if len(stamps) == 1 else [])
+    free = {
+        k: x
+        for k, x in enumerate(table.columns)
+        if len(x.cells) and (k not in taken.values() or k == taken.get("time"))
+    }
+    dates, clocks = ([k for k, x in free.items() if test(x)] for test in (is_date, is_clock))
+    days = [k for k in dates if k not in clocks or free[k].mostly(lambda cell: cell.endswith("00:00:00"))]
+    hours = [k for k in clocks if k not in dates]
+    if len(days) == len(hours) == 1 and taken.get("time", days[0]) in days + hours:
+        return days + hours
+    if "time" in taken:
+        return [taken["time"]]
+
+    def steps(k: int) -> np.ndarray:
+        return np.diff(numbers(table, k, strict=False)[:2000])
+
+    def is_count(k: int) -> bool:
+        return k not in clocks + dates and bool((np.abs(steps(k)) == 1).all())
+
+    def is_even(k: int) -> bool:
+        rises = steps(k)
+        return len(rises) > 4 and bool(np.ptp(np.quantile(rises, [0.1, 0.9])) < 0.3 * np.median(rises))
+
+    named = sorted((k for k, x in free.items() if claim(x)[0] == "time"), key=lambda k: claim(free[k])[1])
+    named = [k for k in named if len(free[k].cells) > 1 and (bare(free[k].name) != "T" or k in clocks or is_even(k))]
+    if found := named + [k for k in clocks if k not in named]:
+        return [min(found, key=lambda k: (k in days, is_count(k) and not re.search(r"[(\[_]", free[k].name)))]
+    return [k for k in list(free)[:1] if not claim(free[k])[0] and is_even(k) and not is_count(k)]
 
 
-def _times(
-    table: Table, columns: list[int], dt: float | None, *, named: bool, unit: str | None, dayfirst: bool | None
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """The rows in order of time, their times, and how they were read."""
-    even = np.arange(len(table.cells))
-    if not columns and dt is not None:
-        return even, even * dt, f"rows {dt:g} s apart, first row first"
-    try:
-        t, unit = seconds(table, columns, unit=unit or ("seconds" if dt else None), dayfirst=dayfirst)
-        rows, t, notes = in_order(t, table.cells.index.to_numpy())
-    except InputError:
-        if dt is None or named:
-            raise
-        return _times(table, [], dt, named=False, unit=None, dayfirst=None)
-    if dt is not None:
-        t, unit = t * (dt / _usual_step(t)), "scaled to --dt"
-    source = " and ".join(map(table.label, columns))
-    return rows, t, "; ".join([source, unit, f"step {_usual_step(t):.4g} s", *notes])
+def signal_columns(table: Table, taken: dict[str, int], times: list[int], t: np.ndarray) -> dict[str, Choice]:
+    """`taken`, and as many of pv, op and sp as the log settles. `t` is each row's time."""
+    chosen = {role: (k, "") for role, k in taken.items() if role != "time"}
+    claims = {k: claim(x) for k, x in enumerate(table.columns) if k not in times and k not in taken.values()}
+    claims = {k: ("", 2) if x[0] == "time" and bare(table.columns[k].name) == "T" else x for k, x in claims.items()}
+    claims = {k: x for k, x in claims.items() if x[0] not in ("time", "other") and not is_quality(table.columns[k])}
+    traces = {k: trace for k in (*claims, *taken.values()) if k not in times and (trace := _trace(table, k, t)).size}
+    claims = {k: x for k, x in claims.items() if k in traces}
+    moving = {k for k, trace in traces.items() if np.ptp(trace) > 0 or len(set(table.columns[k].cells[:100_000])) > 9}
+
+    def named(role: str) -> list[int]:
+        found = [k for k, x in claims.items() if x[0] == role]
+        lively = [k for k in found if k in moving or role == "sp"]
+        return [k for k in lively if claims[k][1] == min(claims[j][1] for j in lively)]
+
+    def pool(role: str) -> list[int]:
+        if role in chosen:
+            return [chosen[role][0]]
+        spare = [k for k in claims if k in moving and not _is_ramp(traces[k])]
+        still = [k for k, x in claims.items() if x[0] == role]
+        if not named(role) and any(claims[k][1] == 0 for k in still):
+            return [k for k in still if claims[k][1] == 0]  # a loop in manual, or a frozen sensor
+        either = [k for k in claims if claims[k][0] == "either" and k in moving]
+        return named(role) or either or [k for k in spare if not claims[k][0]] or still
+
+    pairs = [(op, pv) for op, pv in product(pool("op"), pool("pv")) if op != pv]
+    why = ""
+    if len(pairs) > 1:
+        pairs, why = _most_alike(table, pairs), "named alike"
+    unnamed = any(k in claims and not claims[k][0] for pair in pairs for k in pair)
+    if len(pairs) > 1 or unnamed:
+        sp = [traces[k] for k in ([chosen["sp"][0]] if "sp" in chosen else named("sp")) if k in traces]
+        pairs, why = _by_data(table, pairs, traces, sp, taken)
+    pools = {role: pool(role) for role in ("op", "pv")}
+    for side, (role, candidates) in enumerate(pools.items()):
+        left = list({pair[side] for pair in pairs}) or candidates
+        if role in chosen or len(left) != 1:
+            continue
+        if len(candidates) == 1 and claims[left[0]][0] == role:
+            rivals = any(x[0] == role and k not in moving for k, x in claims.items() if k != left[0])
+            chosen[role] = left[0], "the one that moves" if rivals else ""
+        elif pairs:
+            chosen[role] = left[0], why
+    if "sp" not in chosen and "pv" in chosen:
+        for k, pv in _only(_most_alike(table, [(sp, chosen["pv"][0]) for sp in named("sp")])):
+            if traces[k].any() or pv not in traces or traces[pv].min() <= 0:  # else it stands for a loop that is off
+                chosen["sp"] = k, ""
+    return chosen
 
 
-def _usual_step(t: np.ndarray) -> float:
-    steps = np.diff(t)
-    return float(f"{np.median(steps[steps > 0]):.9g}")
+def _only(pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    return pairs if len(pairs) == 1 else []
+
+
+def _trace(table: Table, k: int, t: np.ndarray) -> np.ndarray:
+    """A column's held values at even times over the log, or nothing if it is no signal."""
+    column = table.columns[k]
+    if not len(column.cells) or is_clock(column) or (not column.name and 2 * len(column.cells) < len(t)):
+        return np.empty(0)
+    values, own = numbers(table, k, strict=False), t[column.rows]
+    known = np.flatnonzero(np.isfinite(values) & np.isfinite(own))
+    if not len(known):
+        return np.empty(0)
+    known = known[np.argsort(own[known], kind="stable")]
+    grid = np.linspace(np.nanmin(t), np.nanmax(t), min(len(t), 1000))
+    latest = np.searchsorted(own[known], grid + 1e-6 * np.ptp(grid), "right") - 1
+    trace = values[known][latest.clip(0)]
+    if np.ptp(trace) == 0:
+        trace[-1] = values[known][np.abs(values[known] - trace[0]).argmax()]  # a pulse too brief for the grid
+    return trace
+
+
+def _is_ramp(trace: np.ndarray) -> bool:
+    """Whether it is a counter or a second clock."""
+    line = np.linspace(trace[0], trace[-1], len(trace))
+    return len(trace) > 20 and bool(np.abs(trace - line).max() <= np.ptp(trace) * 1.5 / len(trace))
+
+
+def _most_alike(table: Table, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The pairs in which neither column has more of its name in common with another."""
+    own = {k: parts(table.columns[k]) for k in {k for pair in pairs for k in pair}}
+    most: dict[int, int] = {}
+    for pair in pairs:
+        for k in pair:
+            most[k] = max(most.get(k, 0), len(own[pair[0]] & own[pair[1]]))
+    return [(a, b) for a, b in pairs if len(own[a] & own[b]) == most[a] == most[b]]
+
+
+def _by_data(
+    table: Table,
+    pairs: list[tuple[int, int]],
+    traces: dict[int, np.ndarray],
+    sp: list[np.ndarray],
+    taken: dict[str, int],
+) -> tuple[list[tuple[int, int]], str]:
+    """The one pair of op and pv that the data bear out, or those that stay plausible."""
+    if len(pairs) > 200 or any(k not in traces for pair in pairs for k in pair):
+        return pairs, ""
+
+    def is_copy(k: int, others: set[int]) -> bool:
+        return any(j < k and _explained(traces[j], traces[k]) > 1 - 1e-6 for j in others)
+
+    def may_be_set_point(op: int, pv: int) -> bool:
+        near = np.median(np.abs(traces[op] - traces[pv])) < 0.05 * np.ptp(traces[op])
+        return bool(near) and "op" not in taken and not claim(table.columns[op])[0]
+
+    ops = {op for op, _ in pairs} if len({pv for _, pv in pairs}) == 1 else set()
+    pairs = [(op, pv) for op, pv in pairs if not is_copy(op, ops) and not may_be_set_point(op, pv)]
+    if len(pairs) == 1:
+        op, pv = pairs[0]
+        if _follows(traces[op], traces[pv]) > 0.5 or len(traces) - len(sp) == 2:
+            return pairs, "the only other signal that moves"
+        return [], ""
+    stepped = [(op, pv) for op, pv in pairs if _changes(traces[op]) < min(0.6, _changes(traces[pv]) / 1.5)]
+    scores = sorted(((_follows(traces[op], traces[pv]), (op, pv)) for op, pv in stepped), reverse=True)
+    if scores and scores[0][0] > 0.6 and (len(scores) == 1 or scores[1][0] < 0.75 * scores[0][0]):
+        return [scores[0][1]], "op steps and pv follows"
+    if len(pairs) == 2 and pairs[0] == pairs[1][::-1]:
+        if len(sp) == 1:
+            near, far = sorted((np.median(np.abs(traces[pv] - sp[0])), (op, pv)) for op, pv in pairs)
+            if 3 * near[0] < far[0]:
+                return [near[1]], "pv keeps near the set point"
+        for op, pv in pairs:
+            names = phrase(table.columns[op].name), phrase(table.columns[pv].name)
+            causal = _follows(traces[op], traces[pv]) > _follows(traces[pv], traces[op])
+            if names == ("mv", "cv") or (names == ("input", "output") and causal and not sp):
+                return [(op, pv)], "taken as the plant's input and output"
+    return pairs, ""
+
+
+def _changes(trace: np.ndarray) -> float:
+    return float(np.mean(np.diff(trace) != 0))
+
+
+def _explained(x: np.ndarray, y: np.ndarray) -> float:
+    x, y = ((z - z.mean()) / (np.ptp(z) or 1) for z in (x, y))
+    return float((x @ y) ** 2 / ((x @ x) * (y @ y) or 1))
+
+
+def _follows(op: np.ndarray, pv: np.ndarray) -> float:
+    """The share of pv's variance that op explains through one lag and a dead time."""
+    n, best = len(op), 0.0
+    for lag, rest in product(np.geomspace(0.5, 10 * n, 14), (op[0], op.mean())):
+        response = np.convolve(op - rest, np.exp(-np.arange(n) / lag))[:n]
+        for delay in {1, n // 100 + 1, n // 30 + 1, n // 12 + 1}:
+            best = max(best, _explained(response[:-delay], pv[delay:]))
+    return best

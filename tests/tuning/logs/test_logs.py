@@ -6,7 +6,7 @@ import pytest
 
 from streamopt.errors import InputError
 from streamopt.live.loopfile import load_loop
-from streamopt.tuning.logs.columns import read_columns, read_log
+from streamopt.tuning.logs import read_columns, read_log
 
 T, OP, PV = np.arange(12) * 30.0, np.repeat([10.5, 20.25], 6), 999.5 + np.arange(12) / 4
 MOMENTS = [datetime(2024, 2, 1, 23, 57) + timedelta(seconds=s) for s in T]  # over midnight
@@ -44,6 +44,9 @@ FORMS = {
     "index": text("id,Time_ms,FIC1.OP,FIC1.PV,mode", [f"{k},{1000 * t}" for k, t in enumerate(T)], "{},{},{},AUTO"),
     "tabs, dates and words": text("when,op,pv,mode", MOMENTS, "{},{},{},Manual").replace(",", "\t"),
     "row count named time": text("time,when,op,pv", [f"{k},{moment}" for k, moment in enumerate(MOMENTS)]),
+    "spaces and a unit": text("time (s) op pv", row="{} {} {}"),
+    "wide digits": text().replace("999.", "９９９．"),
+    "no header": text(""),
     "wide brackets": text("t,valve （%）,flow （l/s）"),
     "ISA tags": text("t,FV_211,FT_211"),
     "plant's view": text("t,input,output"),
@@ -93,24 +96,26 @@ def test_it_says_what_it_took(read):
         ("", {}, "not a table"),
         (b"PK\x03\x04", {}, "Save the log as CSV"),
         (bytes(range(256)) * 9, {}, "not a table"),
-        ('{"t": 1, "op": 2, "pv": 3}\n' * 30, {}, "not a table: its lines pair names"),
-        ("\n".join(",".join(map(str, ["x", *x])) for x in (T, OP, PV)), {}, "along its rows"),
-        (text("t,loop,op,pv", [f"{k // 2},{'AB'[k % 2]}" for k in range(12)]), {}, "take turns between 'A' and 'B'"),
+        ('{"t": 1, "op": 2, "pv": 3}\n' * 30, {}, "never advances"),
+        ('{"t": [1, 2, ', {}, "not valid JSON"),
+        (b"\x1f\x8b\x08 cut short", {}, "damaged"),
+        (b"MATLAB 5.0 MAT-file" + bytes(200), {}, "MATLAB file"),
+        (b"MATLAB 7.3 MAT-file", {}, "'-v7'"),
+        (b"PAR1" + bytes(50), {}, "damaged"),
+        (text("t,loop,op,pv", [f"{k // 2},{'AB'[k % 2]}" for k in range(12)]), {}, "--pv and --op.*'A op'"),
         (text(), {"encoding": "klingon"}, "--encoding"),
         (text(), {"time_unit": "weeks"}, "--time-unit must"),
         (text(), {"decimal": ";"}, "--decimal must"),
         (text(), {"sheet": 1}, "not a workbook"),
-        (text(""), {}, "--pv and --op and --time"),
+        (text("", range(12)), {}, "--time"),
         (text("id,op,pv"), {}, "--dt"),
-        (text("t,op,temp 1,temp 2", row="{},{},{},1"), {}, "with --pv. The columns: 1 't', 2 'op'"),
-        (text("t,input,output,setpoint", row="{},{},{},1"), {}, "--pv and --op"),
+        (text("t,op,temp 1,temp 2", row="{0},{1},{2},{2}"), {}, "with --pv. The columns: 1 't', 2 'op'"),
         (text(), {"pv": 4}, "--pv '4' is not"),
         (text(), {"pv": 2, "op": 2}, "different columns"),
         (text(), {"dt": float("nan")}, "--dt must"),
         (text().replace("999.75", "9x9"), {}, "Line 3, column 3 'pv': '9x9' is not a number"),
         (text().replace("999.75", "999,75"), {}, "Line 3 has more cells"),
         (text("t op pv", row="{} {} {}").replace("30.0 10.5", "30.0"), {}, "Line 3 lacks a cell"),
-        (text("time (s) op pv", row="{} {} {}"), {}, "--pv and --op"),
         (text(times=T % 240), {}, "jumps back at line 10"),
         (text(times=0 * T), {}, "never advances"),
         (text(times=[f"{k + 1:02}/02/2024 10:00" for k in range(12)]), {}, "day or the month"),
