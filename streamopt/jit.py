@@ -107,8 +107,13 @@ class _CompileListener(event.Listener):
 
 def _load(self: Any, signature: Any, context: Any, usual: Any = caching.Cache.load_overload) -> Any:
     """Numba sets its whole compiler up before it reads a cache, which is slow. Our kernels need only its runtime."""
-    if not isinstance(self._impl.locator, _Locator):
-        return usual(self, signature, context)
+    with suppress(AttributeError, TypeError):  # these are private parts of Numba, and its own way always works
+        if isinstance(self._impl.locator, _Locator):
+            return _load_quickly(self, signature, context)
+    return usual(self, signature, context)
+
+
+def _load_quickly(self: Any, signature: Any, context: Any) -> Any:
     rtsys.initialize(context)
     rebuild = environment._rebuild_env  # Numba holds its compiler's lock here, so nothing else sees the swap
     # Only object mode reads the globals of Numba's modules, and to import them would bring in SciPy's linear algebra.

@@ -147,7 +147,7 @@ def tune(
             full_scale=full_scale, span=span, pv_factor=pv_factor, focus=focus, setpoint_weight=setpoint_weight,
             **given,
         )  # fmt: skip
-        advice = replace(advice, units=units, present_weight=1.0 if setpoint_weight is None else setpoint_weight)
+        advice = replace(advice, units=units)
         say((f"{'warning':9}{x}" for x in advice.warnings) if as_json else wording.lines(advice, details=details))
         if loop_file:
             say([_write(loop_file, advice.loop_file(name), force=force)])

@@ -22,7 +22,7 @@ from streamopt.tuning.scoring.experiment import BASIC, Experiment, Response
 __all__ = ["OBJECTIVES", "Design", "Goal", "Response", "pid_problem"]
 
 Scores = Mapping[str, np.ndarray]
-LOW_OVERSHOOT = 9.0  # %, which leaves a little of the usual 10 for the model's error and for rounded gains
+LOW_OVERSHOOT = 7.0  # %, which leaves some of the usual 10 for the model's error and for rounded gains
 _INTEGRAL_CUTS = np.log10([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.12])
 _GUESSES = 15
 _ROBUST_ENOUGH = 1.19  # a lower Ms earns nothing in the search, or ever slower tunings would fill the front

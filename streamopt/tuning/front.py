@@ -15,7 +15,7 @@ from streamopt.tuning.design import LOW_OVERSHOOT, Design, Scores, pid_problem
 _MOST_GENERATIONS = 200
 _MS_PRICE = 1.75  # a rise in Ms of 1 % must buy a fall of this many percent in the other objectives
 _USUAL_MS = 1.6
-_WORST_CASE_PRICE, _WORST_CASE_MS = 0.5, 1.75  # the same two, where Ms already allows for the model's error
+_WORST_CASE_PRICE, _WORST_CASE_MS = 0.35, 1.77  # the same two, where Ms already allows for the model's error
 
 
 def solve(design: Design, *, algorithm: str | None = None, seed: int = 0) -> tuple[np.ndarray, bool]:

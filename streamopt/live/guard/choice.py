@@ -16,18 +16,23 @@ from streamopt.tuning.goal import OBJECTIVES
 UNSTABLE = "unstable on the present model"
 NOISE_LEEWAY = 1.25  # the default limit moves with the estimate of the noise, which alone is no reason to retune
 PREFERENCE_LEEWAY = 0.05
+OVERSHOOT_LEEWAY, OVERSHOOT_PRICE = 3.0, 0.03  # points over the focus's ceiling, and the share of error that each adds
 SLIGHT_OVERSHOOT = 10.0  # %; one that falls from less to none must not outweigh every other objective
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Gains that are safe on the model. `urgent` ones need not wait; `needs_person` says why they cannot go unasked."""
+    """Gains that are safe on the model. `urgent` ones need not wait; `needs_person` says why they cannot go unasked.
+
+    `is_partial` ones stop short of the recommendation because of the step limit.
+    """
 
     gains: Gains
     reason: str
     urgent: bool = False
     needs_person: str | None = None
     rollback: bool = False
+    is_partial: bool = False
 
 
 def fault(design: Design, gains: Gains, *, in_use: bool = False) -> str | None:
@@ -54,8 +59,14 @@ def appraise(design: Design, present: Gains, target: Gains | None) -> dict[str, 
     return {"scores": finite, "improvement": saving, "fault": _fault(design, scores, in_use=True)}
 
 
-def improve(design: Design, loop: Loop, present: Gains, target: Gains, *, oscillating: bool) -> Proposal | None:
-    """The way from the gains in use toward the recommended `target`, if it is worth taking."""
+def improve(
+    design: Design, loop: Loop, present: Gains, target: Gains, *, oscillating: bool, underway: bool = False
+) -> Proposal | None:
+    """The way from the gains in use toward the recommended `target`, if it is worth taking.
+
+    A retune that is `underway` is finished for a third of the usual margin.
+    """
+    margin = loop.guard.margin / (3 if underway else 1)
     trouble = fault(design, present, in_use=True)
     tolerated = design.preference.excess(design.score(target))[0] + PREFERENCE_LEEWAY
 
@@ -64,7 +75,7 @@ def improve(design: Design, loop: Loop, present: Gains, target: Gains, *, oscill
         scores = design.score([present, *steps])
         excess = design.preference.excess(scores)
         for row, safe in enumerate(design.feasible(scores)[1:], start=1):
-            better = excess[row] <= tolerated and _saving(design, scores, row) >= loop.guard.margin
+            better = excess[row] <= tolerated and _saving(design, scores, row) >= margin
             nearer = excess[0] > tolerated and excess[row] < excess[0]
             if safe and (trouble or better or nearer):
                 why = trouble or ("outside the preference" if nearer else None)
@@ -78,7 +89,9 @@ def improve(design: Design, loop: Loop, present: Gains, target: Gains, *, oscill
     if trouble == UNSTABLE or (oscillating and trouble):
         return replace(whole, urgent=True)
     too_far = f"no step of at most {loop.guard.max_step:g} times the gains in use is both safe and better"
-    return within(loop.guard.max_step) or replace(whole, needs_person=too_far)
+    if step := within(loop.guard.max_step):
+        return replace(step, is_partial=step.gains != whole.gains)
+    return replace(whole, needs_person=too_far)
 
 
 def retreat(
@@ -123,6 +136,9 @@ def _saving(design: Design, scores: dict[str, np.ndarray], row: int) -> float:
     falls = []
     for name in design.goal.objectives:
         old, new = scores[name][[0, row]].tolist()
+        if name == "error" and design.overshoot_ceiling:  # or gains that overshoot would never be worth replacing
+            excess = (scores["overshoot"][[0, row]] - design.overshoot_ceiling - OVERSHOOT_LEEWAY).clip(min=0)
+            old, new = (np.array([old, new]) * (1 + OVERSHOOT_PRICE * excess)).tolist()
         whole = max(old, new, SLIGHT_OVERSHOOT if name == "overshoot" else 1e-300)
         falls += [] if name == "ms" else [(old - new) / whole if whole < math.inf else float(new < old)]
     return sum(falls) / len(falls)
@@ -131,5 +147,5 @@ def _saving(design: Design, scores: dict[str, np.ndarray], row: int) -> float:
 def _reason(design: Design, scores: dict[str, np.ndarray], row: int, trouble: str | None) -> str:
     if trouble:
         return f"the gains in use are {trouble}; these have Ms {scores['ms'][row]:.2f}"
-    names = dict.fromkeys([*design.goal.objectives, "ms"])
+    names = dict.fromkeys([*design.goal.objectives, *["overshoot"] * bool(design.overshoot_ceiling), "ms"])
     return ", ".join(f"{name} {scores[name][0]:.3g} to {scores[name][row]:.3g}" for name in names)

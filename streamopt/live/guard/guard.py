@@ -41,7 +41,7 @@ class Guard:
         self._rolling_back: bool = saved.get("rolling_back", False)
         self._closed_model: int | None = saved.get("closed_model")  # on which a person or a rollback had the last word
         self._verdict: list[Any] | None = saved.get("verdict")  # against the gains in use: model id, why, oscillating
-        self._oscillating = self._despite_hold = False
+        self._oscillating = self._despite_hold = self._underway = False
 
     def save(self) -> dict[str, Any]:
         """The keys are a stored format: "courier" holds the delivery, and "health" the telemetry check."""
@@ -155,7 +155,8 @@ class Guard:
             _, why, swings = self._verdict
             self._propose(choice.retreat(design, self._loop, present, previous, why, oscillating=swings))
         elif design and self._target and self._closed_model != self.model_id and not self.delivery.pending:
-            self._propose(choice.improve(design, self._loop, present, self._target, oscillating=self._oscillating))
+            how = {"oscillating": self._oscillating, "underway": self._underway}
+            self._propose(choice.improve(design, self._loop, present, self._target, **how))
         else:
             self.proposal = None
 
@@ -178,6 +179,7 @@ class Guard:
         # All state is set first: whoever stores the message stores a snapshot with it.
         self.proposal, self._on_probation, self._rolling_back = None, False, proposal.rollback
         self._changed_at, self._verdict, self._despite_hold = self._publisher.t, None, False
+        self._underway = proposal.is_partial
         if proposal.rollback:
             self._closed_model = self.model_id
         self.delivery.send(proposal.gains, proposal.reason, "rollback" if proposal.rollback else "gains_sent")

@@ -129,6 +129,7 @@ def tune(
         fit=fit,
         data=data,
         present=in_use,
+        present_weight=1.0 if setpoint_weight is None else setpoint_weight,
         start=start,
         warnings=tuple(warnings),
     )

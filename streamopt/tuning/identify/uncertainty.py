@@ -156,9 +156,12 @@ class Knowledge:
         if abs(poles[0].imag) > abs(poles[0].real) or poles[0].real > 0:
             return
         main, minor = sorted(abs(poles[:2]))
-        poles[:2] = -main / (1 + 0.2 * main / minor), -100 * minor
+        share = 0.8
+        if len(best.conditions) > 1 and best.covariance is not None:  # tests that agree vouch for the delay's error
+            share = min(share, 4 * minor * (delay + best.dt) * math.sqrt(self.colour * best.covariance[1, 1]))
+        poles[:2] = -main / (1 + 0.25 * share * main / minor), -minor / (1 - 1.24 * share)
         den = np.poly(poles).real
-        yield Model(best.model.num, tuple((den / den[-2 if main == 0 else -1]).tolist()), delay + 0.8 / minor)
+        yield Model(best.model.num, tuple((den / den[-2 if main == 0 else -1]).tolist()), delay + share / minor)
 
     def _rival_models(self) -> Iterator[Model]:
         """Each is moved toward danger by as many of its own errors as keep it a rival."""
