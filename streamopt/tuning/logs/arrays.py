@@ -81,6 +81,8 @@ def _vectors(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and max(value.shape, default=0) > 5:
         if value.ndim == 1:
             yield name, value
+        elif value.shape[1:] == (2,) and np.allclose(np.diff(value[:, 0], 2), 0) and value[1, 0] > value[0, 0]:
+            yield from ((f"{name}.time", value[:, 0]), (name, value[:, 1]))  # Simulink's array with time
         elif value.ndim == 2:
             check_size(columns=min(value.shape))
             for k, vector in enumerate(value.T if len(value) > value.shape[1] else value, 1):

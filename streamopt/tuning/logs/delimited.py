@@ -9,7 +9,7 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from streamopt.errors import InputError
-from streamopt.tuning.logs.limits import check_size
+from streamopt.tuning.logs.limits import MAX_CELLS, check_size
 from streamopt.tuning.logs.names import role_named
 from streamopt.tuning.logs.numerals import NUMBER, SWITCH, decimal_mark, unit_in
 from streamopt.tuning.logs.table import TEXT, Column, Table
@@ -36,7 +36,11 @@ def delimited_table(lines: list[str]) -> Table:
     scores = {x: weight * sum(map(_value_share, _split(head, x))) for x, weight in _DELIMITERS.items()}
     delimiter = max(scores, key=scores.__getitem__)
     check_size(
-        cells=sum(len(line.split()) if delimiter == " " else line.count(delimiter) + 1 for line in lines if line)
+        cells=sum(
+            len(line.split(None, MAX_CELLS)) if delimiter == " " else line.count(delimiter) + 1
+            for line in lines
+            if line
+        )
     )
     rows = list(_split(head, delimiter))
     data = [row for row in rows if _values(row) >= 2]
@@ -126,7 +130,8 @@ def _first_sample(rows: list[list[str]], numeric: list[int]) -> int:
     starts = [k for k in range(len(rows)) if kinds[k] == "sample"]
     for k in starts:
         later = [rows[j] for j in range(k, min(k + 12, len(rows))) if kinds[j] == "header"]
-        if all(row in rows[:k] for row in later):
+        known = max(map(_roles, rows[max(k - 3, 0) : k]), default=0)
+        if all(row in rows[:k] or _roles(row) + 1 < known for row in later):
             return k
     return starts[0] if starts else 0
 
@@ -142,7 +147,7 @@ def _headers(above: list[list[str]], numeric: list[int], width: int, delimiter: 
     rows = [row for row in rows if 2 * _values(row) < sum(map(bool, row))] or rows[-1:]
     if not rows:
         return []
-    names = max(reversed(rows), key=lambda row: (not _is_units(row), sum(bool(role_named(x)) for x in set(row))))
+    names = max(reversed(rows), key=lambda row: (not _is_units(row), _roles(row)))
     below = above[above.index(names) + 1 :]
     units = next((row for row in below if _is_units(row)), [])
     others = [row for row in rows if row is not names and row is not units and len(row) == len(names)]
@@ -157,8 +162,12 @@ def _headers(above: list[list[str]], numeric: list[int], width: int, delimiter: 
     return [("",), *headers] if len(names) == max(numeric, default=0) == width - 1 else headers  # R names no index
 
 
+def _roles(row: list[str]) -> int:
+    return sum(bool(role_named(cell)) for cell in set(row))
+
+
 def _is_units(row: list[str]) -> bool:
-    return any(map(_UNIT.fullmatch, row)) and sum(bool(role_named(x)) for x in row if not _UNIT.fullmatch(x)) < 1
+    return any(map(_UNIT.fullmatch, row)) and not _roles([x for x in row if not _UNIT.fullmatch(x)])
 
 
 def _body(
@@ -186,7 +195,8 @@ def _body(
             numbers.append(line)
             yield row[:width] + [""] * (width - len(row))
 
-    rows, chunks = samples(), [np.zeros((0, width), TEXT)]
+    rows = samples()
+    chunks: list[np.ndarray] = [np.zeros((0, width), TEXT)]
     while chunk := list(islice(rows, 100_000 // width)):
         check_size(cells=len(numbers) * width)
         chunks.append(np.array(chunk, TEXT))

@@ -87,7 +87,7 @@ def read_log(
             f"Cannot tell which column is which. Give a name or number with {' and '.join(needs)}. "
             f"The columns: {table.listing()}."
         )
-    roles = {role: chosen[role][0] for role in ("pv", "op", "sp") if role in chosen}
+    roles: dict[str, int] = {role: chosen[role][0] for role in ("pv", "op", "sp") if role in chosen}
     t, signals, held = _samples(table, roles, rows, t)
     if (even := timeline.spread(t)) is not t:
         notes.append("rows that share a time are spread evenly")

@@ -72,7 +72,7 @@ def _pairs(line: str) -> dict[str, str]:
 
 def _marlin(line: str) -> dict[str, str]:
     def read(text: str) -> dict[str, str]:
-        record = {}
+        record: dict[str, str] = {}
         for name, value, target in _MARLIN.findall(text):
             record |= {name: value, f"{name} target": target}
         return record
@@ -81,8 +81,9 @@ def _marlin(line: str) -> dict[str, str]:
 
 
 def _named_heaters(table: Table) -> Table:
-    if {"T0", "@0"} <= {column.name for column in table.columns}:  # then T and @ repeat the active hotend's
-        table.columns = [x for x in table.columns if x.name not in ("T", "T target", "@")]
+    names = {column.name for column in table.columns}
+    repeated = r"T( target)?|@" if {"T0", "@0"} <= names else r"T\d( target)?" if "T" in names else "$^"
+    table.columns = [x for x in table.columns if not re.fullmatch(repeated, x.name)]  # T and @ are the active hotend's
     for column in table.columns:
         if found := re.fullmatch(r"(?=.)([TBC]?)(@?)(\d?)( target)?", column.name):
             heater = {"B": "bed", "C": "chamber"}.get(found[1], "hotend" + found[3])
@@ -124,7 +125,7 @@ def _samples(value: Any) -> Iterator[Any]:
     """Those of a list, of lists of them, or of an object that holds such a list or a list for each signal."""
     if isinstance(value, dict):
         lists = {key: x for key, x in value.items() if isinstance(x, list) and x}
-        longest = max(lists.values(), key=lambda x: (isinstance(x[0], dict | list), len(x)), default=[None])
+        longest: list[Any] = max(lists.values(), key=lambda x: (isinstance(x[0], dict | list), len(x)), default=[None])
         if isinstance(longest[0], list) and "columns" in lists:
             yield from (dict(zip(lists["columns"], row, strict=False)) for row in longest)
         elif isinstance(longest[0], dict | list):

@@ -71,7 +71,8 @@ def by_tag(table: Table) -> Table:
             label = name if signal in values or len(signals) == 1 else f"{name} {signal.name}"
             setting = name.startswith("climate.") and signal.name == "temperature"
             if own.any():
-                found.append(Column(label, signal.cells[own], signal.rows[own], ("target",) if setting else ()))
+                aliases = (f"{name} target",) if setting else ()
+                found.append(Column(label, signal.cells[own], signal.rows[own], aliases))
     return replace(table, columns=found, tags=[np.flatnonzero(codes == k) for k in range(len(names))])
 
 
@@ -88,6 +89,8 @@ def _holds_tags(column: Column, values: list[Column], readings: list[Column]) ->
     if not named and column in readings:
         return False
     cells = column.cells
+    if phrase(column.name) == "entity id":
+        return True
     if not 1 < len(set(cells[:200_000]) | set(column.sample())) <= len(cells) / 4:
         return False
     others = [x for x in readings if x is not column]

@@ -22,9 +22,9 @@ def in_order(table: Table, times: Times) -> tuple[np.ndarray, np.ndarray, list[s
     """The rows that have a time, oldest first; their times from zero; and notes on what that took."""
     t, notes = times.t.copy(), []
     rows = np.flatnonzero(np.isfinite(t))
-    runs = [rows]
-    if table.tags and np.ptp(t[rows]) < 0.9 * np.abs(np.diff(t[rows])).sum() - 2 * _HOUR * (len(table.tags) > 9):
-        runs = [tag[np.isfinite(t[tag])] for tag in table.tags]  # each tag starts the clock again
+    tags = [tag[np.isfinite(t[tag])] for tag in table.tags if np.isfinite(t[tag]).any()]
+    in_blocks = tags and sum(tag[-1] - tag[0] for tag in tags) < len(t)  # each tag starts the clock again
+    runs = tags if in_blocks else [rows]
     if sum(np.sign(np.diff(t[run])).sum() for run in runs) < 0:
         runs = [run[::-1] for run in runs]
         notes.append("newest row first")
@@ -32,7 +32,7 @@ def in_order(table: Table, times: Times) -> tuple[np.ndarray, np.ndarray, list[s
         notes += _undo_daylight_saving(t, times.wall, runs)
     rows = np.concatenate(runs)
     rows = rows[np.argsort(t[rows], kind="stable")]
-    step = usual_step(t[rows])
+    step = usual_step(np.sort(t[max(tags, key=len, default=rows)]))
     for run in runs:
         back = np.diff(t[run]) < -5 * step
         shuffled = back.mean() > 0.2 and len(np.unique(t[run])) == len(run) if back.any() else False

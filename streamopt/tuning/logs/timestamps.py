@@ -99,6 +99,8 @@ def _spell_clock(column: Column) -> None:
         values = column.cells.astype(float)
     except ValueError:
         return
+    if not np.isfinite(values).all():
+        return
     hour, minute, second = values // 10_000, values // 100 % 100, values % 100
     if len(values) < 3 or not ((hour >= 0) & (hour < 24) & (minute < 60) & (second < 60)).all():
         return
@@ -223,7 +225,7 @@ def _dated(table: Table, k: int, cells: np.ndarray, dayfirst: bool | None) -> Ti
     if gap > 43_200 and len(whole) > 1 and not np.array_equal(whole[0], whole[1], equal_nan=True):
         raise table.complaint(k, 0, "may have the day or the month first. Give --dayfirst or --monthfirst.")
     sundays = [x for x in np.unique(whole) if x % 7 == 0 and date.fromordinal(int(x)).month in (3, 4, 9, 10)]
-    return Times(best, "dates", None if zoned else np.isin(whole, sundays).any(axis=0))
+    return Times(best, "dates", None if zoned else np.asarray(np.isin(whole, sundays).any(axis=0)))
 
 
 def _clocked(table: Table, k: int, unit: str | None) -> Times:

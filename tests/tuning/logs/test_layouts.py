@@ -95,6 +95,9 @@ FORMS = {
     "mat struct": matlab(run={"time": T, "io": {"heater": OP, "temp": PV}}),
     "mat matrix": matlab(data=np.c_[T, PV, OP]),
     "mat rows": matlab(data=np.array([T, OP, PV])),
+    "mat with times": matlab(u=np.c_[T, OP], y=np.c_[T, PV]),
+    "a message": CSV.replace("\n10,", "\nWiFi lost, retrying\n10,", 1),
+    "prusa": lines("{at:%X} T:{pv} /215.0 B:60.{t} /60.0 T0:{pv} /215.0 @:{op} B@:0 P:33.1 A:30.2"),
     "parquet": FRAME.to_parquet(),
     "parquet index": FRAME.set_index(pd.date_range(START, periods=120, freq="5s", tz="CET"))[["op", "pv"]].to_parquet(),
     "json lines": "connected\n" + FRAME.to_json(orient="records", lines=True) + '{"t": 6',
@@ -170,6 +173,22 @@ def test_thousands(read, group, decimals):
 
 def test_an_hour_missing_on_another_day_is_a_gap(read):
     assert read(FORMS["spring"].replace("30.03.", "25.03.")).t[-1] == T[-1] + 3600
+
+
+def test_autumn_with_a_tag_logged_on_change(read):
+    rows = [line.split(",") for line in FORMS["autumn"].splitlines()[1:]]
+    content = "".join(
+        f"{at},op,{op}\n" * int(new) + f"{at},pv,{pv}\n" for (at, op, pv), new in zip(rows, CHANGES, strict=True)
+    )
+    log = read(content)
+    np.testing.assert_allclose([log.t, log.op, log.pv], [T, OP, PV])
+
+
+def test_a_thermostat_from_home_assistant(read):
+    header = "entity_id,state,last_changed,current_temperature,hvac_action,temperature"
+    content = lines("climate.hall,heat,{at:%FT%XZ},{pv},<{op}>,21", header)
+    log = read(content.replace("<20>", "idle").replace("<60>", "heating"))
+    np.testing.assert_allclose([log.op, log.pv, log.sp], [OP == 60, PV, 21 + 0 * T])
 
 
 def test_words_and_bad_quality(read):
