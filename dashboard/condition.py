@@ -9,6 +9,7 @@ SILENCE = 25.0  # seconds without a status; the service sends one at least every
 COLOURS = ("red", "orange", "violet", "blue", "green")  # the most pressing first
 _STATES = {
     "holding": "orange",
+    "unhealthy": "orange",
     "waiting": "orange",
     "proposing": "violet",
     "learning": "blue",
@@ -42,9 +43,10 @@ def condition(loop: History, *, connected: bool) -> Condition:
         sentence += f" But {status.trouble}."
     if status.fault and status.fault not in sentence:
         sentence += f" The gains in use are {status.fault}."
+    sentence += "".join(f" {finding.text}" for finding in status.findings if finding.text not in sentence)
     if status.scores == {}:
         colour = "red"
-    elif status.trouble or status.fault or (status.preference and not status.preference.met):
+    elif status.findings or status.trouble or status.fault or (status.preference and not status.preference.met):
         colour = min(colour, "orange", key=COLOURS.index)
     return Condition(label, colour, sentence)
 

@@ -88,12 +88,18 @@ class Units(_Message):
     op: str = ""
 
 
+class Finding(_Message):
+    kind: str
+    text: str
+
+
 class Status(_Message):
     state: str
     reason: str = ""
     mode: str | None = None
     held: bool = False
     trouble: str | None = None
+    findings: tuple[Finding, ...] = ()
     model: int | None = None
     gains: Tuning | None = None
     proposal: Proposal | None = None

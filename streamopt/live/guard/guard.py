@@ -41,7 +41,8 @@ class Guard:
         self._rolling_back: bool = saved.get("rolling_back", False)
         self._closed_model: int | None = saved.get("closed_model")  # on which a person or a rollback had the last word
         self._verdict: list[Any] | None = saved.get("verdict")  # against the gains in use: model id, why, oscillating
-        self._oscillating = self._despite_hold = self._underway = False
+        self._veto: str | None = None
+        self.oscillating = self._despite_hold = self._underway = False
 
     def save(self) -> dict[str, Any]:
         """The keys are a stored format: "courier" holds the delivery, and "health" the telemetry check."""
@@ -69,6 +70,14 @@ class Guard:
                 self.delivery.withdraw()
         self._reconsider()
 
+    def set_veto(self, veto: str | None) -> None:
+        """While there is a reason why new gains would be wrong, none are proposed. A retreat still may be."""
+        if veto != self._veto:
+            self._veto = veto
+            if veto and self.delivery.pending and not self._rolling_back:
+                self.delivery.withdraw()
+            self._reconsider()
+
     def set_held(self, held: bool) -> None:
         """Gains that were on their way before a hold do not follow a person's own after it."""
         resumed, self.held = self.held and not held, held
@@ -90,8 +99,8 @@ class Guard:
                 self._took_effect(sent)
         self.telemetry.add(sample, self.delivery.in_use.kp)
         self._probation.add(sample, self.telemetry.count or 0.0, self._settling)
-        if self._probation.oscillating != self._oscillating:
-            self._oscillating = not self._oscillating
+        if self._probation.oscillating != self.oscillating:
+            self.oscillating = not self.oscillating
             self._reconsider()
         if self._on_probation and not self.telemetry.trouble:
             self._judge(sample.t)
@@ -154,8 +163,13 @@ class Guard:
         if design and previous and self._verdict and self._verdict[0] == self.model_id:
             _, why, swings = self._verdict
             self._propose(choice.retreat(design, self._loop, present, previous, why, oscillating=swings))
-        elif design and self._target and self._closed_model != self.model_id and not self.delivery.pending:
-            how = {"oscillating": self._oscillating, "underway": self._underway}
+        elif (
+            design
+            and self._target
+            and self._closed_model != self.model_id
+            and not (self.delivery.pending or self._veto)
+        ):
+            how = {"oscillating": self.oscillating, "underway": self._underway}
             self._propose(choice.improve(design, self._loop, present, self._target, **how))
         else:
             self.proposal = None

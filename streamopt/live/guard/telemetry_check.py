@@ -12,6 +12,7 @@ from streamopt.tuning.controller import Controller
 SETTLING_IN = 20  # good samples after a start, before anything is judged
 RECOVERY = 3  # good samples after a fault
 STUCK = 20  # identical readings
+STALE = "the telemetry is stale"
 NO_TELEMETRY = "too little telemetry has arrived yet"
 
 

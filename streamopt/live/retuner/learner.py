@@ -36,7 +36,7 @@ class _Memory:
 
 
 @dataclass(frozen=True)
-class Finding:
+class Lesson:
     """What a stretch of telemetry said, with a sentence for the operator.
 
     "new" carries an `estimate` that replaces the present one. "confirmed" bears the present one out, and "doubt"
@@ -62,33 +62,33 @@ class Learner:
         """What it is waiting for, and the test to run."""
         return "Recording the step response until pv settles." if self._cutter.is_open else f"{self._news} {TEST}"
 
-    def add(self, sample: Sample) -> Callable[[], Finding] | None:
+    def add(self, sample: Sample) -> Callable[[], Lesson] | None:
         """A job, when a study is due. Hand its result to `take` before the next sample."""
         stretch = self._cutter.add(sample)
         return None if stretch is None else partial(_study, stretch, self._memory, self._controller)
 
-    def take(self, finding: Finding) -> None:
-        self._news = finding.text
-        if finding.memory:
-            self._memory = finding.memory
+    def take(self, lesson: Lesson) -> None:
+        self._news = lesson.text
+        if lesson.memory:
+            self._memory = lesson.memory
 
 
-def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Finding:
+def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
     known, record = memory.known, as_record(stretch, controller.sample_time)
     if record is None:
-        return Finding("nothing", "The last step had too few readings, or was small beside the loads.")
+        return Lesson("nothing", "The last step had too few readings, or was small beside the loads.")
     plant = reduce(known.model, controller) if known else None
     if plant and record.period > 20 * plant.delay:
-        return Finding("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
+        return Lesson("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
     lag = plant.lag if plant else None
     last = (
         Knowledge(found) if (found := (search_warm_up if stretch.cause == "start" else search)(record, lag)) else None
     )
     if last is None or not last.error <= VAGUE:
-        return Finding("nothing", "The response to the last step could not be told from noise and loads.")
+        return Lesson("nothing", "The response to the last step could not be told from noise and loads.")
     # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.
     if last.best.conditions[0].drift[1] * record.period > 8 * 2 * math.pi * record.span:
-        return Finding("nothing", "No plant explains the loop's swings: a periodic load is the likely cause.")
+        return Lesson("nothing", "No plant explains the loop's swings: a periodic load is the likely cause.")
     if known and _distance(last, known.model, known.scatter) <= 1:
         return _refine(last, known, memory.support, lag)
     agreeing = (*(rival for rival in memory.rivals if _predicts(rival, last)), last)
@@ -99,15 +99,15 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Finding
         text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
         if (estimate.fit or 0.0) < MIN_FIT:
             text = f"{len(agreeing)} stretches agree on it, though loads move pv as much as op does."
-        return Finding("new", text, estimate, _Memory(estimate, agreeing))
+        return Lesson("new", text, estimate, _Memory(estimate, agreeing))
     memory = replace(memory, rivals=(*memory.rivals[2 - POOLED :], last))
     if known:
         text = "The last stretch contradicts the model. One more will tell whether the plant has changed."
-        return Finding("doubt", text, memory=memory)
-    return Finding("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
+        return Lesson("doubt", text, memory=memory)
+    return Lesson("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
 
 
-def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], lag: float | None) -> Finding:
+def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], lag: float | None) -> Lesson:
     """The stretch bears the model out. Replace it only if the latest stretches together know clearly better."""
     agreeing = [earlier for earlier in support if _predicts(earlier, last)]
     support = (*agreeing[1 - POOLED :], last)
@@ -124,8 +124,8 @@ def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], la
         and news(_estimate(support, lag, rivals=False))
         and (why := news(new := _estimate(support, lag)))
     ):
-        return Finding("new", f"The last {len(support)} stretches together {why}.", new, _Memory(new, support))
-    return Finding("confirmed", "The last stretch bore the model out.", memory=_Memory(known, support))
+        return Lesson("new", f"The last {len(support)} stretches together {why}.", new, _Memory(new, support))
+    return Lesson("confirmed", "The last stretch bore the model out.", memory=_Memory(known, support))
 
 
 def _shift(new: Estimate, old: Estimate, last: Knowledge) -> float:

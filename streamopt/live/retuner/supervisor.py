@@ -10,12 +10,14 @@ from typing import Any
 from streamopt.errors import InputError, RefusalError
 from streamopt.live.guard.choice import appraise
 from streamopt.live.guard.guard import Guard
+from streamopt.live.guard.telemetry_check import STALE
 from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publish, Publisher
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
-from streamopt.live.retuner.learner import Finding, Learner
+from streamopt.live.retuner.learner import Lesson, Learner
+from streamopt.live.retuner.monitor import Monitor
 from streamopt.live.retuner.probe import Probe
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
@@ -44,14 +46,14 @@ class Supervisor:
         self._estimate = _estimate(state["estimate"]) if state.get("estimate") else None
         self._announced = Model(**state["announced"]) if state.get("announced") else None
         self._model_id: int = state.get("model_id", 0)
-        self._requested_preference = Preference(
-            **state.get("preference", {})
-        )  # from a message; it overrides the loop file's
+        self._requested_preference = Preference(**state.get("preference", {}))  # it overrides the loop file's
         self._learner = Learner(loop.controller, self._estimate)
         self._jobs = jobs or Jobs()
         self._fronts = FrontSearch(loop, self._publisher, state.get("search", {}), self._jobs)
         self._guard = Guard(loop, self._publisher, state.get("guard", {}))
         self._probe = Probe(loop.probe, self._publisher, state.get("probes", 0))
+        self._monitor = Monitor(loop.controller, self._publisher, state.get("findings", []))
+        self._guard.set_veto(self._veto)
         self._searched_limit: float | None = None
         self._objection: str | None = None
         self._last_status: object = None
@@ -70,6 +72,7 @@ class Supervisor:
             "search": self._fronts.save(),
             "guard": self._guard.save(),
             "probes": self._probe.sent,
+            "findings": list(self._monitor.findings.values()),
         }
 
     async def start(self, waiting: Iterable[Input] = ()) -> None:
@@ -98,7 +101,7 @@ class Supervisor:
             case Command():
                 self._take_command(item)
             case Silence():
-                self._guard.telemetry.fail("the telemetry is stale")
+                self._guard.telemetry.fail(STALE)
             case Rejected():
                 self._publisher.event("message_rejected", item.reason)
         self._guard.release()
@@ -107,30 +110,46 @@ class Supervisor:
 
     async def _observe(self, sample: Sample) -> None:
         self._publisher.t = sample.t
+        gains, swung = self._guard.delivery.in_use, self._guard.oscillating
         self._guard.observe(sample)
-        if study := self._learner.add(sample):
-            await self._take_finding(await self._jobs.run(study))
+        if self._guard.delivery.in_use != gains:
+            self._monitor.restart()
+        self._monitor.add(sample)
+        lesson = await self._jobs.run(study) if (study := self._learner.add(sample)) else None
+        await self._check_health(early=self._guard.oscillating != swung or bool(lesson and lesson.estimate))
+        if lesson and "stiction" not in self._monitor.findings:  # or the valve would be learnt as the plant
+            await self._take_lesson(lesson)
         limit = self._noise_limit()
         if self._estimate and limit and not limit / 2 < (self._searched_limit or 0.0) < 2 * limit:
             await self._search(self._estimate)  # the sensor is not what the front was found for
 
-    async def _take_finding(self, finding: Finding) -> None:
+    async def _check_health(self, *, early: bool) -> None:
+        if check := self._monitor.job(early=early):
+            self._monitor.take(await self._jobs.run(check))
+            self._guard.set_veto(self._veto)
+            self._last_status = None
+
+    @property
+    def _veto(self) -> str | None:
+        return "no gains cure a sticking valve" if "stiction" in self._monitor.findings else None
+
+    async def _take_lesson(self, lesson: Lesson) -> None:
         gains = self._guard.delivery.in_use
-        if finding.estimate and finding.estimate.model.direction * (gains.kp or gains.ki) < 0:
+        if lesson.estimate and lesson.estimate.model.direction * (gains.kp or gains.ki) < 0:
             self._objection = (
                 "The data show a plant that needs gains of the other sign than those in use, so the model is "
                 "refused. Check the sign of the gains in the loop file: op = kp (sp - pv) + ..."
             )
-            finding = Finding("doubt", self._objection)
-        self._learner.take(finding)
-        if finding.verdict in ("new", "confirmed"):
+            lesson = Lesson("doubt", self._objection)
+        self._learner.take(lesson)
+        if lesson.verdict in ("new", "confirmed"):
             self._guard.doubted, self._objection = False, None
             self._probe.informed()
-        if finding.estimate:
-            await self._adopt(finding.estimate, finding.text)
-        elif finding.verdict == "doubt" and self._estimate and not self._guard.doubted:
+        if lesson.estimate:
+            await self._adopt(lesson.estimate, lesson.text)
+        elif lesson.verdict == "doubt" and self._estimate and not self._guard.doubted:
             self._guard.doubted = True
-            self._publisher.event("model_doubted", finding.text)
+            self._publisher.event("model_doubted", lesson.text)
 
     async def _take_model(self, model: Model) -> None:
         if model != self._announced:
@@ -196,7 +215,14 @@ class Supervisor:
     def _state(self) -> tuple[str, str]:
         if (why := self._fronts.why_empty) and not self._guard.held:
             return "no_gains", f"The front is empty: {why}."
-        if state := self._guard.state():
+        state, finding = self._guard.state(), self._monitor.worst
+        if state and state[0] != "watching":
+            return state
+        if self._guard.telemetry.trouble == STALE and self._publisher.t is not None:
+            return "unhealthy", "The telemetry is stale, so nothing is known of the loop just now."
+        if finding:
+            return "unhealthy", finding["text"]
+        if state:
             return state
         if self._estimate is None and self._publisher.t is None:
             return "waiting", "Waiting for telemetry or a model. If one is sent, check its topic and access rules."
@@ -233,6 +259,8 @@ class Supervisor:
             "t": self._publisher.t,
             "held": guard.held,
             "trouble": guard.telemetry.trouble,
+            "findings": list(self._monitor.findings.values()),
+            "figures": self._monitor.figures,
             "model": self._model_id or None,
             "gains": guard.delivery.in_use._asdict(),
             "proposal": proposal and {"model": guard.model_id, **proposal.gains._asdict(), "reason": proposal.reason},

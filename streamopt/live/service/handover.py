@@ -61,6 +61,11 @@ class _Guard(_Part):
     verdict: tuple[int, str, bool] | None
 
 
+class _Finding(_Part, extra="allow"):
+    kind: str
+    text: str
+
+
 class _Handover(_Part):
     """It comes off the network and goes into the store, so all of it is checked."""
 
@@ -75,6 +80,7 @@ class _Handover(_Part):
     preference: dict[str, Any]
     guard: _Guard
     probes: int
+    findings: list[_Finding] = []
 
 
 def lineage_of(snapshot: Message | None) -> tuple[str, int]:
@@ -84,7 +90,9 @@ def lineage_of(snapshot: Message | None) -> tuple[str, int]:
 
 def handover_of(snapshot: Message) -> Message:
     front = snapshot["search"]["front"]
-    return {key: snapshot.get(key) for key in _Handover.model_fields} | {"seq": front["seq"] if front else 0}
+    return {key: snapshot[key] for key in _Handover.model_fields if key in snapshot} | {
+        "seq": front["seq"] if front else 0
+    }
 
 
 def on_hold(handover: Message | None) -> Message:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamopt.errors import InputError, missing_extra
+from streamopt.live.retuner.monitor import KINDS
 from streamopt.live.service.runner import LoopRunner
 from streamopt.live.service.workers import Workers
 
@@ -51,6 +52,17 @@ class _Collector:
         for runner in self._runners:
             states.add_metric([runner.loop.name, runner.state], 1)
         yield states
+        findings = GaugeMetricFamily("streamopt_finding", "1 while a finding lasts.", labels=["loop", "kind"])
+        figures = GaugeMetricFamily("streamopt_health", "The figures of the last check.", labels=["loop", "figure"])
+        for runner in self._runners:
+            status = session.status if (session := runner.session) else {}
+            present = {finding["kind"] for finding in status.get("findings", ())}
+            for kind_of_finding in KINDS:
+                findings.add_metric([runner.loop.name, kind_of_finding], kind_of_finding in present)
+            for name, value in status.get("figures", {}).items():
+                if value is not None:
+                    figures.add_metric([runner.loop.name, name], value)
+        yield from (findings, figures)
         yield GaugeMetricFamily("streamopt_jobs_waiting", "Fits and searches without a worker.", self._workers.waiting)
         trouble = bool(self._workers.trouble)
         yield GaugeMetricFamily("streamopt_cluster_down", "1 while a Dask cluster cannot be used.", trouble)

@@ -21,8 +21,8 @@ Sheets = dict[str, Callable[[], Iterable[Iterable[object]]]]
 
 def sheet_lines(raw: bytes, sheet: str | int | None) -> list[str]:
     with opening("workbook"), warnings.catch_warnings(action="ignore"):
-        if raw.startswith(b"PK"):
-            archive = zipfile.ZipFile(io.BytesIO(raw))
+        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
+        if archive and "xl/workbook.bin" not in archive.namelist():
             sheets = _ods(archive) if "content.xml" in archive.namelist() else _xlsx(raw)
         else:
             sheets = _xls(raw)

@@ -11,7 +11,7 @@ import pytest
 from streamopt.live.intake.types import Command, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.retuner import supervisor
-from streamopt.live.retuner.learner import Finding
+from streamopt.live.retuner.learner import Lesson
 from streamopt.live.simulator import Device
 from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
@@ -40,16 +40,16 @@ class Lag:
 class Scripted:
     """A learner that finds only what a test tells it to."""
 
-    advice, finding = "Step the set point.", None
+    advice, lesson = "Step the set point.", None
 
     def __init__(self, *_):
         pass
 
     def add(self, sample):
-        finding, Scripted.finding = Scripted.finding, None
-        return finding and (lambda: finding)
+        lesson, Scripted.lesson = Scripted.lesson, None
+        return lesson and (lambda: lesson)
 
-    def take(self, finding):
+    def take(self, lesson):
         pass
 
 
@@ -224,10 +224,10 @@ async def test_stale_or_absent_telemetry_means_hold():
 
 async def test_doubt_stops_new_gains():
     rig = await (await started(kp=0.2, ki=0.007)).run(5)
-    Scripted.finding = Finding("doubt", "The model is contradicted.")
+    Scripted.lesson = Lesson("doubt", "The model is contradicted.")
     await rig.run(1000)
     assert len(rig.sent) == 1
-    Scripted.finding = Finding("confirmed", "")
+    Scripted.lesson = Lesson("confirmed", "")
     await rig.run(2)
     assert len(rig.sent) == 2
 
@@ -331,7 +331,7 @@ async def test_withdrawn_gains_count_as_in_use_without_an_echo():
 
 async def test_the_sample_that_brings_a_model_is_judged_first():
     rig = await Rig().run(100)
-    Scripted.finding = Finding("new", "", Estimate(MODEL))
+    Scripted.lesson = Lesson("new", "", Estimate(MODEL))
     await rig.run(1, manual=True)
     assert rig.all("front") and not rig.sent
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamopt.live.intake.types import Sample
-from streamopt.live.retuner.learner import Finding, Learner
+from streamopt.live.retuner.learner import Lesson, Learner
 from streamopt.live.simulator import Device
 from streamopt.plants.processes import Process
 from streamopt.tuning.controller import Controller, Gains
@@ -35,16 +35,16 @@ def record(plant, seconds, gains=(0.7, 0.025), seed=0):
 
 
 def learn(samples, known=None):
-    learner, findings = Learner(CONTROLLER, known and Estimate(known)), []
+    learner, lessons = Learner(CONTROLLER, known and Estimate(known)), []
     for sample in samples:
         if job := learner.add(sample):
-            findings.append(job())
-            learner.take(findings[-1])
-    return findings
+            lessons.append(job())
+            learner.take(lessons[-1])
+    return lessons
 
 
-def estimates(findings):
-    return [finding.estimate for finding in findings if finding.verdict == "new"]
+def estimates(lessons):
+    return [lesson.estimate for lesson in lessons if lesson.verdict == "new"]
 
 
 def miss(model, gain=1.0, omega=0.1):
@@ -77,17 +77,17 @@ def test_a_constant_set_point_gives_no_model(load):
 
 
 def test_loads_are_not_taken_for_a_new_plant():
-    findings = learn(record(Plant(loads(5)), 4000), TRUTH)
-    assert not estimates(findings)
-    assert sum(finding.verdict == "confirmed" for finding in findings) >= 12
+    lessons = learn(record(Plant(loads(5)), 4000), TRUTH)
+    assert not estimates(lessons)
+    assert sum(lesson.verdict == "confirmed" for lesson in lessons) >= 12
 
 
 @pytest.mark.parametrize(("at", "gain"), [(1000, 0.4), (1075, 0.4), (1090, 2.5)])
 def test_a_change_is_doubted_and_then_learnt_without_a_model_between(at, gain):
-    findings = learn(record(Plant(gain=lambda t: gain if t > at else 1.0), 2100), TRUTH)
-    verdicts = [finding.verdict for finding in findings]
+    lessons = learn(record(Plant(gain=lambda t: gain if t > at else 1.0), 2100), TRUTH)
+    verdicts = [lesson.verdict for lesson in lessons]
     assert verdicts.index("doubt") < verdicts.index("new")
-    assert all(miss(estimate.model, gain) < 0.1 for estimate in estimates(findings))
+    assert all(miss(estimate.model, gain) < 0.1 for estimate in estimates(lessons))
 
 
 def test_no_stretch_bridges_a_gap():
@@ -133,10 +133,10 @@ def test_a_job_stands_alone_and_a_refused_finding_is_forgotten():
     assert "set point" in learner.advice
     for sample in record(Plant(), 1100):
         if job := learner.add(sample):
-            finding = job()
-            assert pickle.loads(pickle.dumps(job))() == finding
-            verdicts.append(finding.verdict)
-            learner.take(Finding("doubt", "Refused.") if finding.estimate else finding)
+            lesson = job()
+            assert pickle.loads(pickle.dumps(job))() == lesson
+            verdicts.append(lesson.verdict)
+            learner.take(Lesson("doubt", "Refused.") if lesson.estimate else lesson)
     assert verdicts[:3] == ["nothing", "new", "new"]
 
 

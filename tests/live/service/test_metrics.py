@@ -40,7 +40,7 @@ async def test_the_documented_metrics_follow_a_loop_whatever_its_name(mosquitto,
         service = asyncio.create_task(serve([Loop.parse(LOOP)], broker, metrics_port=0))
         try:
             await up.wait()
-            link.publish(root + "telemetry", [{"t": t, "sp": 5, "pv": 5 + t % 3 / 1e4, "op": 40} for t in range(25)])
+            link.publish(root + "telemetry", [{"t": t, "sp": 5, "pv": 5 + t % 3 / 1e4, "op": 40} for t in range(160)])
             link.publish(root + "telemetry", "{")
             link.publish(root + "model", {"num": [2.0], "den": [30, 1], "delay": 5.0})
             link.publish(root + "command", {"action": "apply", "model": 1, "kp": 0.5, "ki": 0.02})
@@ -50,7 +50,13 @@ async def test_the_documented_metrics_follow_a_loop_whatever_its_name(mosquitto,
         finally:
             service.cancel()
             await asyncio.wait([service])
-    counts = {"samples_received": 25, "samples_handled": 25, "samples_refused": 0, "messages_rejected": 1, "models": 1}
+    counts = {
+        "samples_received": 160,
+        "samples_handled": 160,
+        "samples_refused": 0,
+        "messages_rejected": 1,
+        "models": 1,
+    }
     assert {name: found[f"streamopt_{name}_total"].value for name in counts} == counts
     assert found["streamopt_model_to_front_seconds_count"].value == found["streamopt_broker_connected"].value == 1
     assert found["streamopt_gains_sent_total"].value == caplog.text.count("Sent kp") > 0
