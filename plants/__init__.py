@@ -9,6 +9,7 @@ from streamopt.live.simulator import Plant
 from .heater import Heater
 from .processes import Conveyor, Cooler, Drum, Room, Tank
 from .servo import Servo
+from .valve import Valve
 
 PLANTS: dict[str, Callable[[], Plant]] = {
     "heater": Heater,
@@ -18,6 +19,7 @@ PLANTS: dict[str, Callable[[], Plant]] = {
     "conveyor": Conveyor,
     "cooler": Cooler,
     "room": Room,
+    "valve": Valve,
 }
 
 

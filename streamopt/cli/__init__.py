@@ -12,6 +12,7 @@ from streamopt import notice
 from streamopt.cli.bench import ListsCommand, bench
 from streamopt.cli.catalogue import catalogue
 from streamopt.cli.demo import demo
+from streamopt.cli.diagnose import diagnose
 from streamopt.cli.live import dashboard, run, simulate
 from streamopt.cli.recordings import audit, replay
 from streamopt.cli.tune import GroupedCommand, tune
@@ -24,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate, dashboard, tune, replay, audit):
+for command in (demo, run, simulate, dashboard, tune, diagnose, replay, audit):
     app.command(cls=GroupedCommand if command is tune else None)(command)
 app.command(cls=ListsCommand)(bench)
 app.command("list")(catalogue)

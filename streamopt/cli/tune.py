@@ -118,7 +118,7 @@ def tune(
     reading = columns.given(locals())
     name = (log or loop_file or Path("model")).stem
     try:
-        _check_targets([path for path in (report, loop_file) if path], log, force=force)
+        check_targets([path for path in (report, loop_file) if path], [log] if log else [], force=force)
         given: dict[str, Any] = {
             "model": _model(model, num, den, delay),
             "present": number_parsing.gains(present),
@@ -150,11 +150,11 @@ def tune(
         advice = replace(advice, units=units)
         say((f"{'warning':9}{x}" for x in advice.warnings) if as_json else wording.lines(advice, details=details))
         if loop_file:
-            say([_write(loop_file, advice.loop_file(name), force=force)])
+            say([write(loop_file, advice.loop_file(name), force=force)])
         if report:
             from streamopt.tuning.advice.report import report as render
 
-            say([_write(report, render(advice, title=name, source=source), force=force)])
+            say([write(report, render(advice, title=name, source=source), force=force)])
     except StreamoptError as error:
         if as_json:
             print(json.dumps({"v": 1, "loop": name, "points": [], "recommended": None, "error": str(error)}))
@@ -177,8 +177,8 @@ def _model(first_order: str | None, num: str | None, den: str | None, delay: flo
     return Model(values[:1], (values[1], 1.0), values[2])
 
 
-def _check_targets(paths: list[Path], log: Path | None, *, force: bool) -> None:
-    taken = {log.resolve()} if log else set()
+def check_targets(paths: list[Path], logs: list[Path], *, force: bool) -> None:
+    taken = {log.resolve() for log in logs}
     for path in paths:
         if path.resolve() in taken:
             raise InputError(f"{path} is named twice. Give the log, the report and the loop file a name each.")
@@ -189,7 +189,7 @@ def _check_targets(paths: list[Path], log: Path | None, *, force: bool) -> None:
         taken.add(path.resolve())
 
 
-def _write(path: Path, text: str, *, force: bool) -> str:
+def write(path: Path, text: str, *, force: bool) -> str:
     try:
         with path.open("w" if force else "x", encoding="utf-8", errors="replace") as file:
             file.write(text)

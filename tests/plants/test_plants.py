@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from streamopt.cli.live import ready_made
-from streamopt.plants import PLANTS, heater, servo
+from streamopt.plants import PLANTS, heater, servo, valve
 
 
 def run(device, seconds):
@@ -52,3 +52,21 @@ def test_the_servo_runs_into_a_stop_while_unstable_and_recovers():
     assert np.abs(log["pv"]).max() == pytest.approx(servo.TRAVEL, abs=0.01)
     assert np.abs(log["pv"][log["t"] < 52]).max() < 2
     assert abs(log["pv"][-1] - log["sp"][-1]) < 0.1
+
+
+def test_the_valve_ignores_op_within_its_band():
+    plant, rng = valve.Valve(), np.random.default_rng(0)
+
+    def flow(op):
+        for _ in range(100):
+            plant.advance(valve.STICKS, op, 1.0)
+        return plant.measure(rng)
+
+    assert [flow(op) for op in (52.9, 53.1, 49.2, 49.0)] == pytest.approx([40, 41.68, 41.68, 40], abs=0.1)
+
+
+def test_the_valve_cycles_while_it_sticks_and_is_calm_after_its_service():
+    log = run(ready_made("valve")[1], valve.CYCLE + 185)
+    assert np.ptp(log["op"][3000:4000]) > 4
+    assert log["pv"][3000:4000].std() > 5 * valve.NOISE
+    assert log["pv"][-5:].mean() == pytest.approx(log["sp"][-1], abs=2 * valve.NOISE)

@@ -37,6 +37,22 @@ def log_figure(
     return _styled(figure)
 
 
+def health_figure(t: np.ndarray, op: np.ndarray, pv: np.ndarray, sp: np.ndarray | None) -> go.Figure:
+    """The trend, and beside it pv against op, in which a sticking valve draws a loop with corners."""
+    rows = slice(None, None, len(t) // _MOST_POINTS + 1)
+    cells = [[{}, {"rowspan": 2}], [{}, None]]
+    figure = make_subplots(2, 2, specs=cells, shared_xaxes=True, column_widths=[0.65, 0.35], vertical_spacing=0.05)
+    for name, y, colour, row in ("pv", pv, _BLUE, 1), ("sp", sp, _GREY, 1), ("op", op, _ORANGE, 2):
+        if y is not None and np.isfinite(y).any():
+            line = {"color": colour, "width": 1.5}
+            figure.add_scatter(x=t[rows], y=y[rows], name=name, mode="lines", line=line, row=row, col=1)
+    figure.add_scatter(
+        x=op[rows], y=pv[rows], mode="lines", line={"color": _BLUE, "width": 0.7}, showlegend=False, row=1, col=2
+    )
+    figure.update_layout(yaxis_title="pv", yaxis3_title="op", xaxis3_title="time (s)")
+    return _styled(figure.update_layout(xaxis2_title="op", yaxis2_title="pv"))
+
+
 def front_figure(advice: Advice) -> go.Figure:
     points = advice.front["points"]
     error, ms = np.array([point["objectives"] for point in points]).T

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
+from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 
 from streamopt.tuning.advice import wording
@@ -22,34 +23,42 @@ pre { background: #eef5fc; padding: 1em; white-space: pre-wrap } .warning { back
 
 def report(advice: Advice, *, title: str, source: Mapping[str, str]) -> str:
     """`source` says where the data came from, as headings and their text."""
-    charts = ""
-    for k, (heading, figure) in enumerate(figures(advice).items()):
-        chart = figure.update_layout(template="plotly_white").to_html(
-            full_html=False, include_plotlyjs=False, div_id=f"chart{k}", config={"displaylogo": False}
-        )
-        charts += f"<h2>{heading}</h2>{chart}"
+    charts = "".join(f"<h2>{name}</h2>{chart(figure, k)}" for k, (name, figure) in enumerate(figures(advice).items()))
     use = "\n".join(wording.use(advice))
     outlook = wording.outlook(advice)
     facts = [fact for fact in wording.summary(advice).items() if fact[0] not in outlook]
     head, *rows = wording.comparison(advice)
     forms = [(name, "\n".join(wording.entry(row))) for name, row in advice.forms.items()]
+    body = f"""<pre>{escape(use)}</pre>
+{"".join(f'<p class="warning">{escape(warning)}</p>' for warning in advice.warnings)}
+<h2>What to expect</h2>{table(outlook.items())}
+<h2>What it rests on</h2>{table([*source.items(), *facts])}
+<h2>Compared</h2>{table(rows, head)}<p>Gains are parallel; {wording.LEGEND}; {wording.MARGINS}.</p>
+{charts}
+<h2>Gains in every form</h2>{table(forms)}
+"""
+    return page(f"Tuning of {title}", body)
+
+
+def page(title: str, body: str) -> str:
+    """`title` is text, and `body` is HTML."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Tuning of {escape(title)}</title><link rel="icon" href="data:,"><style>{_STYLE}</style>
+<title>{escape(title)}</title><link rel="icon" href="data:,"><style>{_STYLE}</style>
 <script>{get_plotlyjs()}</script></head><body>
-<h1>Tuning of {escape(title)}</h1>
-<pre>{escape(use)}</pre>
-{"".join(f'<p class="warning">{escape(warning)}</p>' for warning in advice.warnings)}
-<h2>What to expect</h2>{_table(outlook.items())}
-<h2>What it rests on</h2>{_table([*source.items(), *facts])}
-<h2>Compared</h2>{_table(rows, head)}<p>Gains are parallel; {wording.LEGEND}; {wording.MARGINS}.</p>
-{charts}
-<h2>Gains in every form</h2>{_table(forms)}
-</body></html>
+<h1>{escape(title)}</h1>
+{body}</body></html>
 """
 
 
-def _table(rows: Iterable[Sequence[str]], head: Sequence[str] = ()) -> str:
+def chart(figure: Figure, number: int) -> str:
+    figure.update_layout(template="plotly_white")
+    return str(
+        figure.to_html(full_html=False, include_plotlyjs=False, div_id=f"chart{number}", config={"displaylogo": False})
+    )
+
+
+def table(rows: Iterable[Sequence[str]], head: Sequence[str] = ()) -> str:
     top = "".join(f"<th>{escape(cell)}</th>" for cell in head)
     body = "".join(
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamopt.errors import InputError, RefusalError
+from streamopt.tuning.advice.fitness import checked_fit
 from streamopt.tuning.advice.operating_point import assumed_rest, logged_rest, within
 from streamopt.tuning.advice.result import Advice, in_form
 from streamopt.tuning.controller import Controller, Gains, as_range
@@ -16,7 +17,6 @@ from streamopt.tuning.design import Design
 from streamopt.tuning.forms import Convention, form_named
 from streamopt.tuning.front import front_message, solve, why_empty
 from streamopt.tuning.goal import Goal
-from streamopt.tuning.identify import identify
 from streamopt.tuning.model import Model, is_number
 
 _NOISE_SHARE = 0.2  # of op's range in the log, that one standard deviation of sensor noise may move it
@@ -81,11 +81,12 @@ def tune(
 
     fit, data = None, None
     warnings: list[str] = []
+    faults: list[str] = []
     if t is not None and op is not None and pv is not None:
         op, warnings = _clipped(op, output)
-        fit = identify(t, op, pv, sp)
+        fit, faults = checked_fit(t, op, pv, sp, output)
         data = np.asarray(t, dtype=float), np.asarray(op, dtype=float), np.asarray(pv, dtype=float)
-        plant, steps, warnings = fit.model, np.diff(data[0]), [*fit.warnings, *warnings]
+        plant, steps, warnings = fit.model, np.diff(data[0]), [*faults, *fit.warnings, *warnings]
         sample_time = sample_time or float(np.median(steps[steps > 0]))
         if max_noise_gain is None and fit.noise:
             limits["noise_gain"] = float(_NOISE_SHARE * np.ptp(data[1][np.isfinite(data[1])]) / fit.noise)
@@ -121,7 +122,10 @@ def tune(
         convention.check_weight(setpoint_weight)
         weights = (setpoint_weight,)
     designs = [Design(plant, replace(controller, weight=b), goal, fit.variants if fit else ()) for b in weights]
-    design, front = _best_front(designs, fit.fit if fit else None)
+    try:
+        design, front = _best_front(designs, fit.fit if fit else None)
+    except RefusalError as refusal:
+        raise RefusalError(" ".join([str(refusal), *faults])) from None
     return Advice(
         design=design,
         front=front,
