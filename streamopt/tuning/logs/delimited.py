@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 
@@ -170,6 +170,16 @@ def _is_units(row: list[str]) -> bool:
     return any(map(_UNIT.fullmatch, row)) and not _roles([x for x in row if not _UNIT.fullmatch(x)])
 
 
+def _regular(lines: list[str], delimiter: str, width: int) -> np.ndarray | None:
+    """The cells of lines that all begin with a digit and have `width` unquoted cells, as most of a long log's do."""
+    text = delimiter.join(lines)
+    if delimiter == " " or '"' in text or {line.count(delimiter) for line in lines} != {width - 1}:
+        return None
+    if not all(first.isdigit() for first in {line[:1] for line in lines}):
+        return None
+    return np.strings.strip(np.array(text.split(delimiter), TEXT)).reshape(-1, width)
+
+
 def _body(
     lines: list[str], delimiter: str, start: int, width: int, numeric: list[int]
 ) -> tuple[list[np.ndarray], np.ndarray]:
@@ -178,10 +188,10 @@ def _body(
     while last > start and _values(next(_split([lines[last - 1]], delimiter)) if lines[last - 1] else []) < 2:
         last -= 1
     header = set(lines[:start])
-    numbers = []
+    numbers: list[int] = []
 
-    def samples() -> Iterator[list[str]]:
-        for line, row in enumerate(_split(lines[start:last], delimiter), start + 1):
+    def samples(first: int, part: list[str]) -> Iterator[list[str]]:
+        for line, row in enumerate(_split(part, delimiter), first + 1):
             if not any(row[:width]) or lines[line - 1] in header:
                 continue
             if not row[0][:1].isdigit() and (len(row) == 1 or (0 in numeric and _ASIDE.match(row[0]))):
@@ -195,9 +205,13 @@ def _body(
             numbers.append(line)
             yield row[:width] + [""] * (width - len(row))
 
-    rows = samples()
     chunks: list[np.ndarray] = [np.zeros((0, width), TEXT)]
-    while chunk := list(islice(rows, 100_000 // width)):
+    for first in range(start, last, size := 100_000 // width):
+        part = lines[first : min(first + size, last)]
+        if (cells := _regular(part, delimiter, width)) is not None and header.isdisjoint(part):
+            numbers += range(first + 1, first + 1 + len(part))
+        else:
+            cells = np.array(list(samples(first, part)), TEXT).reshape(-1, width)
         check_size(cells=len(numbers) * width)
-        chunks.append(np.array(chunk, TEXT))
+        chunks.append(cells)
     return [np.concatenate([x[:, k] for x in chunks]) for k in range(width)], np.array(numbers, int)
