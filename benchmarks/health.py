@@ -24,16 +24,17 @@ PLANTS = {  # ranges of the lag, the second lag and the delay, in samples
 
 
 def sticky_valve(rng):
-    """He's model, Kano's, or plain backlash."""
+    """He's model, Kano's, or plain backlash. In half of them the friction differs at each stop."""
     model, band = rng.choice(["He", "Kano", "backlash"], p=[0.4, 0.45, 0.15]), rng.uniform(1, 6)
     jump = 0 if model == "backlash" else band * rng.uniform(0.2, 1)
     static, moving = (band + jump) / 2, (band - jump) / 2
-    way = last = 0.0
+    way, last, grip, scatter = 0.0, 0.0, static, rng.choice([0, 0.15]) * jump
 
     def move(x, op):
-        nonlocal way, last
+        nonlocal way, last, grip
         if not (model == "Kano" and way * (op - last) > 0):
-            way = np.sign(op - x) if abs(op - x) > static else 0
+            way = np.sign(op - x) if abs(op - x) > grip else 0
+            grip = max(moving, rng.normal(static, scatter)) if way else grip
         last = op
         return op - way * moving if way else x
 
@@ -68,12 +69,15 @@ def simulate(seed):
     drift, keep = rng.uniform(0.05, 0.4), np.exp(-1 / (closed * rng.uniform(5, 30)))
     for j, shock in enumerate(rng.normal(0, drift * np.sqrt(1 - keep**2), n - 1)):
         load[j + 1] = keep * load[j] + shock
+    if rng.random() < 0.3:  # quick upsets, such as turbulence
+        load += np.convolve(rng.normal(0, rng.uniform(0.03, 0.15), n), 0.8 ** np.arange(20))[:n]
     if rng.random() < 0.3:
         load += rng.uniform(-2, 2, 5)[np.searchsorted(np.sort(rng.uniform(0, n, 4)), k)]
     move, note, top, count = (lambda x, op: op), "", 100, 0
     if cause == "stiction":
         move, model, band = sticky_valve(rng)
         note, stepping = f"{model} {band:.1f}", stepping or model == "backlash"
+        count = noise * rng.uniform(1, 4) * (rng.random() < 0.15)
     if stepping:
         size = 15 / max(1, kp * gain) if cause == "rate_limit" else 4 / max(1, kp * gain / 3)
         sp += gain * size * rng.uniform(-1, 1, 7)[np.searchsorted(np.sort(rng.uniform(0, n, 6)), k)]

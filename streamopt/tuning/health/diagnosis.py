@@ -24,7 +24,8 @@ def diagnose(
         trend = make_trend(t, op, pv, sp, manual)
         if len(trend) < 10:
             return Health((), dict.fromkeys(NAMES))
-        saturated, frozen, step = at_limit(trend, output), sensor.frozen_rows(trend), sensor.count(trend.pv)
+        step = sensor.count(trend.pv)
+        saturated, frozen = at_limit(trend, output), sensor.frozen_rows(trend, step)
         by_hand = in_manual(trend, saturated)
         found = [
             sensor.frozen(trend, frozen),

@@ -56,7 +56,7 @@ def _products(x: np.ndarray, y: np.ndarray, first_x: int, first_y: int, out: np.
 
 @njit(cache=True, nogil=True, fastmath=True)
 def misfits(op: np.ndarray, pv: np.ndarray, size: int, valves: np.ndarray) -> np.ndarray:
-    """For each valve, the squared error of foretelling `pv`, which is in blocks of `size`, from its past and the valve's."""
+    """For each valve, the squared error of foretelling `pv`, in blocks of `size`, from its past and the valve's."""
     n, own, width = len(pv), PV_LAGS + 1, PV_LAGS + VALVE_LAGS + 2
     path, x, ones, found = np.empty(len(op)), np.empty(n), np.ones(n), np.empty(len(valves))
     sums, work = np.zeros((width, width)), np.empty((width, width))  # pv now, its past, a constant, the valve's past

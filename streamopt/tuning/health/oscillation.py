@@ -1,18 +1,18 @@
-"""Regular swings that nobody asked for, and what their shape says about the cause."""
+"""Regular swings that nobody asked for, and whether the gains or a load drive them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamopt.tuning.health.findings import Finding, short
-from streamopt.tuning.health.trend import Trend, means
+from streamopt.tuning.health.trend import Trend, means, straightened
 
 _FEWEST = 3.5  # cycles
 
 
 @dataclass(frozen=True, eq=False)
 class Swing:
-    """`period` is in samples. `regularity` is how alike one cycle is to the next, and `needed` what chance cannot give."""
+    """`period` is in samples. `regularity` is how alike one cycle is to the next, and `needed` is beyond chance."""
 
     trend: Trend
     period: float
@@ -24,11 +24,18 @@ class Swing:
     def is_regular(self) -> bool:
         return self.regularity > self.needed
 
+    @property
+    def is_rough(self) -> bool:
+        """Regular enough to be a swing if the valve is seen to stick, which it seldom does on time."""
+        return self.regularity > 0.25
+
 
 def find_swing(trend: Trend, step: float) -> Swing | None:
     """The most regular swing, in the whole or else in either half. `step` is the sensor's."""
     best, half = None, len(trend) // 2
-    for part in (trend, trend[half:], trend[:half])[: 3 if half >= 100 else 1]:
+    early, late = trend.error[:half].std(), trend.error[half:].std()
+    unlike = half >= 100 and max(early, late) > 1.3 * min(early, late)
+    for part in (trend, trend[half:], trend[:half]) if unlike else (trend,):
         found = _swing(part, max(1.2 * trend.noise, 0.7 * step), 0 if part is trend else 0.12)
         if found and found.is_regular:
             return found
@@ -36,13 +43,8 @@ def find_swing(trend: Trend, step: float) -> Swing | None:
     return best
 
 
-def _straightened(x: np.ndarray) -> np.ndarray:
-    ramp = np.arange(len(x)) - (len(x) - 1) / 2
-    return x - x.mean() - ramp * (ramp @ x) / (ramp @ ramp)
-
-
 def _swing(trend: Trend, least: float, margin: float) -> Swing | None:
-    x, n = _straightened(trend.error), len(trend)
+    x, n = straightened(trend.error), len(trend)
     if not x.std() > max(0.7 * least, 1e-7 * np.abs(trend.pv).max()):
         return None
     size = 1 << (2 * n - 1).bit_length()
@@ -91,8 +93,8 @@ def _is_asked_for(swing: Swing) -> bool:
         if np.ptp(trend.sp) == 0:
             return False
         near = np.abs(np.fft.rfftfreq(len(trend)) * swing.period - 1) < 0.15
-        asked, got = (np.linalg.norm(np.fft.rfft(_straightened(x))[near]) for x in (trend.sp, trend.error))
-        return bool(asked > 0.5 * got)
+        asked, got = (np.linalg.norm(np.fft.rfft(straightened(x))[near]) for x in (trend.sp, trend.error))
+        return bool(asked > 0.3 * got)
     if swing.period < 24:
         return False
     op, pv = (np.abs(np.diff(means(x, round(swing.period / 16)))) for x in (trend.op, trend.pv))
@@ -109,24 +111,13 @@ def _op_leads(swing: Swing) -> bool:
     return bool(np.median(op[jumps]) > 5 * max(usual * np.median(pv[jumps]), np.quantile(op, 0.8)))
 
 
-def _cycles(x: np.ndarray, period: float, harmonic: int = 1) -> np.ndarray:
-    """The complex amplitude of a harmonic, over two periods from each sample."""
-    turned, width = _straightened(x) * np.exp(-2j * np.pi * harmonic * np.arange(len(x)) / period), round(period)
+def _cycles(x: np.ndarray, period: float) -> np.ndarray:
+    """The complex amplitude of the swing, over two periods from each sample."""
+    turned, width = straightened(x) * np.exp(-2j * np.pi * np.arange(len(x)) / period), round(period)
     for _ in range(2):
         total = np.cumsum(turned)
         turned = (total[width:] - total[:-width]) / width
     return 2 * turned
-
-
-def squareness(swing: Swing) -> float:
-    """How far pv dwells on two levels while op ramps between its own: 1 for a square and a triangle, 0 for sines."""
-    if swing.period < 12:
-        return 0.0
-    size = max(1, round(swing.period / 24))
-    op, error = means(swing.trend.op, size), means(swing.trend.error, size)
-    rises, jumps = np.abs(np.diff(op)), np.abs(np.diff(error))
-    dwelling = jumps <= np.median(jumps)
-    return float(min(rises[dwelling].mean() / rises.mean(), 1) - jumps[dwelling].mean() / jumps.mean())
 
 
 def linear_cause(swing: Swing, saturated: float) -> str:
@@ -139,12 +130,11 @@ def linear_cause(swing: Swing, saturated: float) -> str:
     sizes = np.abs(cycles)
     unsteady = sizes.std() / sizes.mean()
     # Noise alone makes a steady swing seem to vary. The frequencies on either side show by how much.
-    power = np.abs(np.fft.rfft(_straightened(swing.trend.error) * np.hanning(len(swing.trend)))) ** 2
+    power = np.abs(np.fft.rfft(straightened(swing.trend.error) * np.hanning(len(swing.trend)))) ** 2
     ratio = np.fft.rfftfreq(len(swing.trend)) * swing.period
     beside = (np.abs(ratio - 1) > 0.25) & (np.abs(ratio - 1) < 0.6)
-    chance = np.sqrt(
-        power[beside].mean() * len(swing.trend) / swing.period / 3 / power[np.abs(ratio - 1) <= 0.25].sum()
-    )
+    near = np.abs(ratio - 1) <= 0.25
+    chance = np.sqrt(power[beside].mean() * len(swing.trend) / swing.period / 3 / power[near].sum())
     if unsteady > max(0.06, 1.5 * chance):
         return "tuning"
     return "load" if unsteady < 0.3 else "unknown"

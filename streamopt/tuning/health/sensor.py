@@ -7,7 +7,7 @@ from streamopt.tuning.health.trend import Trend, repeats, runs
 from streamopt.tuning.identify import faults
 
 
-def frozen_rows(trend: Trend) -> np.ndarray:
+def frozen_rows(trend: Trend, step: float) -> np.ndarray:
     """Where pv repeats far longer than it ever otherwise does, although it was noisy before or op moves far."""
     edges, found = repeats(trend.pv), np.zeros(len(trend), bool)
     lengths, values = np.diff(edges), trend.pv[edges[:-1]]
@@ -16,6 +16,9 @@ def frozen_rows(trend: Trend) -> np.ndarray:
         op, around = trend.op[rows], slice(max(0, k - 20), k) if k >= 10 else slice(k + 1, k + 21)
         if op.min() == trend.op.min() <= 0 and values[k] == values.min() and np.median(op) == op.min() < trend.op.max():
             continue  # shut off
+        leaves = abs(values[k + 1] - values[k]) > 2.5 * step if k + 1 < len(values) else lengths[k] > 0.3 * len(trend)
+        if step and not leaves and lengths[around].mean() > 1.3:
+            continue  # a coarse sensor at rest
         steps = np.diff(values[around])
         noisy = np.count_nonzero(np.diff(np.sign(steps))) >= 5 and lengths[k] >= 20 * lengths[around].mean()
         noisy = noisy and (lengths[around].mean() < 1.3 or (lengths[k] >= 300 and np.ptp(op) > 0))
@@ -60,7 +63,7 @@ def quantisation(trend: Trend, step: float) -> Finding | None:
     if still < 0.6 or trend.error.std() > 3 * step or (levels := len(np.unique(trend.pv))) >= 20:
         return None
     text = (
-        f"pv takes only {levels} values, {step:.3g} apart, so the loop cannot hold it closer and may hunt between them. "
+        f"pv takes only {levels} values, {step:.3g} apart, so it cannot be held closer and may hunt between them. "
         "Narrow the sensor's range, or read and log more digits."
     )
     return Finding("quantisation", text, {"step": short(step)}, 0.3)

@@ -100,19 +100,24 @@ def means(values: np.ndarray, size: int) -> np.ndarray:
     return values if size == 1 else values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
 
 
+def straightened(x: np.ndarray) -> np.ndarray:
+    ramp = np.arange(len(x)) - (len(x) - 1) / 2
+    return x - x.mean() - ramp * (ramp @ x) / (ramp @ ramp)
+
+
 def views(trend: Trend, usable: np.ndarray) -> Iterator[Trend]:
-    """Evenly spaced looks at the longest unbroken stretch. A long one is seen whole, and ever closer where it swings."""
+    """Evenly spaced looks at the longest unbroken stretch. A long one is seen whole, then closer where it swings."""
     joined = runs(usable[1:] & usable[:-1] & ~trend.gaps)
     if not len(joined):
         return
     start, stop = joined[np.argmax(joined[:, 1] - joined[:, 0])]
     if stop - start < 40:
         return
-    even = _evenly(trend[start : stop + 1])
+    even = _evenly(trend if stop - start + 1 == len(trend) else trend[start : stop + 1])
     size = max(1, round(len(even) / VIEW))
     while True:
         sp = None if even.sp is None else means(even.sp, size)
-        coarse = Trend(means(even.t, size), means(even.op, size), means(even.pv, size), sp)
+        coarse = even if size == 1 else Trend(means(even.t, size), means(even.op, size), means(even.pv, size), sp)
         yield _liveliest(coarse) if len(coarse) > 1.5 * VIEW else coarse
         if size == 1:
             return
@@ -126,7 +131,7 @@ def _evenly(trend: Trend) -> Trend:
         pv = np.where(spikes := faults.spikes(pv), np.nan, pv)
         pv = trend.pv if spikes.mean() > 0.02 else np.interp(trend.t, trend.t[~spikes], pv[~spikes])
     if np.abs(np.diff(trend.t) - trend.dt).max() < 0.5 * trend.dt:
-        return Trend(trend.t, trend.op, pv, trend.sp)
+        return trend if pv is trend.pv else Trend(trend.t, trend.op, pv, trend.sp)
     t = np.linspace(trend.t[0], trend.t[-1], int(min(np.ptp(trend.t) / trend.dt + 1.5, 4 * len(trend))))
     last = np.searchsorted(trend.t, t + 0.25 * trend.dt, "right") - 1
     return Trend(t, trend.op[last], np.interp(t, trend.t, pv), None if trend.sp is None else trend.sp[last])
