@@ -45,7 +45,7 @@ def _valve_fault(trend: Trend, swing: Swing | None, saturated: float) -> Finding
 def _is_restless(trend: Trend) -> bool:
     """Whether op moves enough to show a fault, and the error is often beyond what noise would give."""
     if trend.stepped:
-        return np.count_nonzero(np.diff(trend.op)) >= 3
+        return bool(np.count_nonzero(np.diff(trend.op)) >= 3)
     return bool(np.quantile(np.abs(means(trend.error, 8)), 0.8) > 0.7 * trend.noise)
 
 
@@ -65,12 +65,14 @@ def _sticks(trend: Trend, evidence: Evidence, swing: Swing | None) -> bool:
     if gain > 0.6 and weight > 80 and clearance > 12 and (width > 1 or (width > 0.15 and turns >= 2)):
         return True
     if swing:
+        if gain < 0.5 and max(sharpness(x, swing.period) for x in (swing.trend.op, swing.trend.error)) < 0.33:
+            return False  # pure sines
         keeps_time = turns > 0.4 * len(swing.trend) / swing.period
         return keeps_time and clearance > 4 and 1 < width < 4.6 and gain > 0.05 and weight > 20
     asked = 0 if trend.sp is None else np.count_nonzero(np.diff(trend.sp))
-    if 1 < width < 4.2 and clearance > 5 and turns >= 4 and gain > 0.12 and weight > 17:
+    if 1 < width < 4.2 and clearance > 8 and turns >= 4 and gain > 0.12 and weight > 17:
         return True
-    if 1.3 < width < 4.2 and clearance > 5 and turns >= 10 + asked and gain > 0.045 and weight > 22:
+    if 1.3 < width < 4.2 and clearance > 8 and turns >= 10 + asked and gain > 0.045 and weight > 22:
         return True
     return 0.38 < width <= 1 and clearance > 12 and turns >= 6 and gain > 0.1 and weight > 20
 
@@ -82,7 +84,9 @@ def _by_shape(swing: Swing, sticking: list[Evidence]) -> Evidence | None:
     error = swing.trend.error  # its sum is op without the proportional part, which blurs the triangle with noise
     in_op, in_sum, in_pv = (sharpness(x, swing.period) for x in (op, np.cumsum(error - error.mean()), error))
     in_op = max(in_op, in_sum)
-    if (in_op > max(0.58, in_pv) or squareness(swing) > 0.65) and (fitting or swing.regularity < 0.9):
+    if (in_op > max(0.55 if swing.is_regular else 0.58, in_pv) or squareness(swing) > 0.65) and (
+        fitting or swing.regularity < 0.9
+    ):
         band = float(np.median(np.ptp(op[: len(op) // (n := round(swing.period)) * n].reshape(-1, n), axis=1)))
         return fitting or Evidence(band, band, 0.0, 0.0, 0)
     return fitting if in_pv > 0.6 and fitting and fitting.weight > 5 else None

@@ -143,7 +143,7 @@ def linear_cause(swing: Swing, saturated: float) -> str:
 _ADVICE = {
     "tuning": "The gains are likely too high: if it dies away in manual, lower them or retune.",
     "valve": "The valve is the likely cause, and new gains will not cure it; it should stop in manual.",
-    "load": "It is so steady that it likely comes from outside: if it goes on in manual, look upstream for that period.",
+    "load": "So steady a swing likely comes from outside: if it goes on in manual, look upstream for that period.",
     "unknown": "Put the loop in manual: if it goes on it comes from outside, and if not, from the gains or the valve.",
 }
 

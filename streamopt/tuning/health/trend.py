@@ -82,7 +82,7 @@ def make_trend(t: ArrayLike, op: ArrayLike, pv: ArrayLike, sp: ArrayLike | None,
 
     output, mode = held(op), held(manual)
     if output is None:
-        return Trend(*np.empty((3, 0)), None)
+        return Trend(np.empty(0), np.empty(0), np.empty(0), None)
     return Trend(time[order[kept]], output, reading[order[kept]], held(sp), None if mode is None else mode > 0)
 
 

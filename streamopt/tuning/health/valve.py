@@ -111,7 +111,7 @@ def examine(trend: Trend, suspect: bool) -> tuple[list[Evidence], list[Evidence]
             other, rival = min(rivals, key=_misfit)
             if other > misfit + 0.01:
                 moves, reach = np.diff(scale.path(valve)), valve[1] * span
-                turns = np.count_nonzero(np.diff(np.sign(moves[moves != 0])))
+                turns = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))
                 extent = reach / trend.dt if valve[0] == SLOW else reach * (1 + valve[2])
                 out.append(Evidence(extent, reach * (1 - valve[2]), other - misfit, scale.weigh(valve, rival), turns))
     return sticking, slow
