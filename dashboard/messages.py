@@ -112,6 +112,7 @@ class Status(_Message):
     controller: dict[str, Any] | None = None
     goal: dict[str, Any] | None = None
     variants: list[Plant] = []
+    scale: tuple[float, float, float] = (1.0, 1.0, 1.0)
     units: Units = Units()
     may_probe: bool = False
     age: float | None = None

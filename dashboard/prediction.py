@@ -28,7 +28,7 @@ def design_of(front: Front, status: Status) -> Design:
         controller, goal = Controller(**status.controller or {}), Goal(**status.goal or {})
     except (TypeError, AttributeError):
         raise InputError("the status does not describe the controller") from None
-    return Design(model_of(front.model), controller, goal, tuple(map(model_of, status.variants)))
+    return Design(model_of(front.model), controller, goal, tuple(map(model_of, status.variants)), scale=status.scale)
 
 
 def replayed(model: Model, samples: Sequence[Sample]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

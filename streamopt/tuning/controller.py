@@ -41,6 +41,9 @@ class Controller:
 
     With a set-point `weight` b below 1, only b kp e acts directly, and I also falls by (1 - b) kp for each unit that pv
     rises. That is kp (b sp - pv), and 0 is proportional on measurement. Loads and Ms are the same at any weight.
+
+    The actuator follows op at no more than `rate_limit` a second. A live loop allows for firmware that averages its last
+    `output_averaging` outputs, as a delay, and for one that weakens its gains within `deadband` of the set point.
     """
 
     sample_time: float
@@ -51,6 +54,9 @@ class Controller:
     filter_ratio: float = 10.0
     tf: float | None = None
     weight: float = 1.0
+    rate_limit: float | None = None
+    output_averaging: int = 1
+    deadband: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("sample_time", "filter_ratio"):
@@ -66,6 +72,8 @@ class Controller:
             raise InputError(
                 f"the set-point weight must be from 0 to 1, and 1 without integral action, not {self.weight!r}"
             )
+        if self.rate_limit is not None and not (is_number(self.rate_limit) and 0 < self.rate_limit < math.inf):
+            raise InputError(f"rate_limit must be a positive number of op units a second, not {self.rate_limit!r}")
         if self.output is not None:
             object.__setattr__(self, "output", as_range("output", self.output))
 
@@ -73,6 +81,10 @@ class Controller:
     def terms(self) -> tuple[str, ...]:
         """The names of the gains that this structure has."""
         return Gains._fields[: len(self.structure)]
+
+    @property
+    def averaging_lag(self) -> float:
+        return (self.output_averaging - 1) / 2 * self.sample_time
 
     def with_filter(self, terms: np.ndarray) -> np.ndarray:
         """(k, 4) gains from rows of kp[, ki[, kd]]: terms outside the structure are 0, and tf is the device's."""

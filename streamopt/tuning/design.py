@@ -35,7 +35,8 @@ class Design:
     """Everything that scores a tuning: the `env` of `pid_problem`.
 
     `variants` are other plausible models. A tuning must be stable on them all, and its `ms` is the worst.
-    The search keeps to the `preference` as far as the goal's limits let it.
+    The search keeps to the `preference` as far as the goal's limits let it. The controller's kp, ki and kd act
+    `scale` times as strongly as their numbers say.
     """
 
     model: Model
@@ -43,6 +44,7 @@ class Design:
     goal: Goal
     variants: tuple[Model, ...] = ()
     preference: Preference = field(default_factory=Preference, hash=False)
+    scale: tuple[float, float, float] = (1.0, 1.0, 1.0)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "variants", tuple(self.variants))
@@ -55,6 +57,7 @@ class Design:
         return self._score(as_rows(gains), shape=True)
 
     def _score(self, rows: np.ndarray, *, shape: bool) -> dict[str, np.ndarray]:
+        rows = self._as_run(rows)
         ms, crossover = self._robustness(rows)
         stable = np.isfinite(ms)
         kept = rows[stable]
@@ -93,7 +96,7 @@ class Design:
 
     def response(self, gains: ArrayLike) -> Response:
         """The simulated set-point and load steps of one tuning, for plots; cut short where they run away."""
-        (row,) = as_rows(gains)
+        (row,) = self._as_run(as_rows(gains))
         ms, crossover, _ = analyse(self.model, self.controller, row)
         if ms[0] == math.inf:
             crossover[0] = self.model.poles.real.max(initial=2 / reduce(self.model, self.controller).delay)
@@ -194,6 +197,7 @@ class Design:
         terms = abs(gains[:, :3])
         slight = 0.03 * terms[:, 0] * reduce(self.model, self.controller, order=2).delay
         terms[:, 2] = np.maximum(terms[:, 2], slight)
+        terms /= self.scale
         n = len(self.controller.terms)
         return np.log10(abs(self.gains(np.log10(terms[:, :n].clip(1e-100, 1e100)))[:, :n]))
 
@@ -201,11 +205,15 @@ class Design:
         """Ms and the total violation of the limits, simulating only if a limit needs it."""
         gains = self.gains(x)
         if set(self.limits) <= {"ms", "noise_gain"}:
-            scores = {"ms": self._robustness(gains)[0], "noise_gain": self._noise_gain(gains)}
+            rows = self._as_run(gains)
+            scores = {"ms": self._robustness(rows)[0], "noise_gain": self._noise_gain(rows)}
             scores["unsettled"] = np.where(np.isinf(scores["ms"]), math.inf, 0.0)
         else:
             scores = self.score(gains)
         return scores["ms"], self.violations(scores).clip(min=0).sum(axis=1)
+
+    def _as_run(self, rows: np.ndarray) -> np.ndarray:
+        return rows * (*self.scale, 1.0)
 
     def _robustness(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ms, crossover, _ = analyse(self.model, self.controller, gains)

@@ -43,6 +43,8 @@ class Form:
     spanned: whether it takes the error in % of the measurement's span.
     signed: whether it takes negative gains.
     weights: the set-point weights worth trying, if it has such a setting, and `weighting` how to enter one.
+    bump: how new gains move its output. Under "band" the integral is in pv units, so op's distance from the middle of
+        its range scales with kp; "reset" clears the integral.
     implies: what the controller does, as arguments of `Controller`.
     """
 
@@ -53,6 +55,7 @@ class Form:
     full: float | None = None
     spanned: bool = False
     signed: bool = False
+    bump: Literal["band", "reset"] | None = None
     weights: tuple[float, ...] = (1.0,)
     weighting: Callable[[float], str] = lambda _: ""
     implies: Mapping[str, Any] = field(default_factory=dict, hash=False)
@@ -71,7 +74,9 @@ def _gains(
 def _band(title: str, keys: str) -> Form:
     p, i, d = keys.split()
     terms = Term(p, "pv", inverse=True), Term(i, "s", inverse=True), Term(d, "s")
-    return Form(title, "standard", f"(1 + 1/({i} s) + {d} s) / {p}", terms, full=1, implies={"filter_ratio": 3.0})
+    return Form(
+        title, "standard", f"(1 + 1/({i} s) + {d} s) / {p}", terms, full=1, bump="band", implies={"filter_ratio": 3.0}
+    )
 
 
 _STANDARD = "kc (1 + 1/(ti s) + td s)"
@@ -105,7 +110,12 @@ _FORMS = {
         weighting=lambda b: f"proportional_on_measurement={not b}",
     ),
     "marlin": _gains(
-        "Marlin, M301 P I D", "Kp Ki Kd", out="count", full=255, implies={"tf": 3.1, "anti_windup": "clamp"}
+        "Marlin, M301 P I D",
+        "Kp Ki Kd",
+        out="count",
+        full=255,
+        bump="reset",
+        implies={"tf": 3.1, "anti_windup": "clamp"},
     ),
     "pid-compact": Form(
         "Siemens PID_Compact",

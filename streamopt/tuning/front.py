@@ -143,7 +143,9 @@ def _recommend(design: Design, values: np.ndarray, scores: Scores) -> int:
 def _beaten_by_rule(design: Design, scores: Scores) -> np.ndarray:
     """Which points have more error than a rule that keeps the limits and does not overshoot more. Nobody takes those."""
     model, controller = design.model, design.controller
-    theirs = design.score([rules.simc(model, controller), rules.amigo(model, controller)])
+    theirs = design.score(
+        np.divide([rules.simc(model, controller), rules.amigo(model, controller)], (*design.scale, 1))
+    )
     error, overshoot = (theirs[name][design.feasible(theirs), None] for name in ("error", "overshoot"))
     return np.asarray(((error < scores["error"]) & (overshoot <= np.maximum(scores["overshoot"], 10))).any(axis=0))
 

@@ -24,7 +24,8 @@ SLIGHT_OVERSHOOT = 10.0  # %; one that falls from less to none must not outweigh
 class Proposal:
     """Gains that are safe on the model. `urgent` ones need not wait; `needs_person` says why they cannot go unasked.
 
-    `is_partial` ones stop short of the recommendation because of the step limit.
+    `is_partial` ones stop short of the recommendation because of the step limit. `is_fallback` ones are a retreat
+    for as long as the loop is where its plant is not known.
     """
 
     gains: Gains
@@ -33,6 +34,7 @@ class Proposal:
     needs_person: str | None = None
     rollback: bool = False
     is_partial: bool = False
+    is_fallback: bool = False
 
 
 def fault(design: Design, gains: Gains, *, in_use: bool = False) -> str | None:
@@ -60,18 +62,28 @@ def appraise(design: Design, present: Gains, target: Gains | None) -> dict[str, 
 
 
 def improve(
-    design: Design, loop: Loop, present: Gains, target: Gains, *, oscillating: bool, underway: bool = False
+    design: Design,
+    loop: Loop,
+    present: Gains,
+    target: Gains,
+    *,
+    oscillating: bool,
+    underway: bool = False,
+    at_once: bool = False,
+    anchor: Gains | None = None,
+    kp_step: float = math.inf,
 ) -> Proposal | None:
     """The way from the gains in use toward the recommended `target`, if it is worth taking.
 
-    A retune that is `underway` is finished for a third of the usual margin.
+    A retune that is `underway` is finished for a third of the usual margin, and one `at_once` has no step limit
+    or dwell. The step limit is counted from the `anchor`, if that allows more, and `kp_step` is a further one on kp.
     """
     margin = loop.guard.margin / (3 if underway else 1)
     trouble = fault(design, present, in_use=True)
     tolerated = design.preference.excess(design.score(target))[0] + PREFERENCE_LEEWAY
 
-    def within(factor: float) -> Proposal | None:
-        steps = _as_run(loop, _steps(design, present, target, factor))
+    def within(factor: float, kp_factor: float) -> Proposal | None:
+        steps = _as_run(loop, _steps(design, present, anchor or present, target, factor, kp_factor))
         scores = design.score([present, *steps])
         excess = design.preference.excess(scores)
         for row, safe in enumerate(design.feasible(scores)[1:], start=1):
@@ -82,14 +94,16 @@ def improve(
                 return Proposal(steps[row - 1], _reason(design, scores, row, why))
         return None
 
-    if (whole := within(math.inf)) is None:
+    if (whole := within(math.inf, math.inf)) is None:
         return None
     if (present.kp or present.ki) * target.kp < 0:
         return replace(whole, needs_person="they reverse the controller's action")
-    if trouble == UNSTABLE or (oscillating and trouble):
+    if trouble == UNSTABLE or (oscillating and trouble) or at_once:
         return replace(whole, urgent=True)
-    too_far = f"no step of at most {loop.guard.max_step:g} times the gains in use is both safe and better"
-    if step := within(loop.guard.max_step):
+    too_far = (
+        f"no step of at most {min(loop.guard.max_step, kp_step):.3g} times the gains in use is both safe and better"
+    )
+    if step := within(loop.guard.max_step, kp_step):
         return replace(step, is_partial=step.gains != whole.gains)
     return replace(whole, needs_person=too_far)
 
@@ -111,6 +125,15 @@ def retreat(
     return None
 
 
+def fall_back(design: Design, loop: Loop, present: Gains, trusted: Gains, why: str) -> Proposal | None:
+    """The gains that a person last chose, or else gentler ones than those in use, for a plant that is not known."""
+    found = retreat(design, loop, present, trusted, why, oscillating=True)
+    if found is None:
+        return None
+    chosen = "back to the gains that a person chose" if found.gains == trusted else "detuned"
+    return replace(found, reason=f"{chosen}, since {why}", is_fallback=True)
+
+
 def _as_run(loop: Loop, tunings: list[Gains]) -> list[Gains]:
     """Those that the device can take, rounded as it will round them."""
     kept = []
@@ -120,11 +143,13 @@ def _as_run(loop: Loop, tunings: list[Gains]) -> list[Gains]:
     return kept
 
 
-def _steps(design: Design, present: Gains, target: Gains, most: float) -> list[Gains]:
+def _steps(design: Design, present: Gains, anchor: Gains, target: Gains, most: float, kp_most: float) -> list[Gains]:
     """Tunings near `target` whose kp and ki are within a factor `most` of those in use, the nearest first."""
-    old, new = abs(np.array(present[:3])), abs(np.array(target[:3]))
+    old, new, earlier = (abs(np.array(gains[:3])) for gains in (present, target, anchor))
     bounded = (old > 0) & (new > 0) & [True, True, False]
-    low, high = np.where(bounded, old / most, 0), np.where(bounded, old, math.inf) * most
+    low, high = np.where(bounded, old / most, 0), np.where(bounded, np.maximum(old, earlier), math.inf) * most
+    if bounded[0]:
+        low[0], high[0] = max(low[0], old[0] / kp_most), min(high[0], old[0] * kp_most)
     nearest = new.clip(low, high)
     nearest[2] *= nearest[0] / new[0]  # keeps the derivative time
     slower = [(nearest * [p, i, p]).clip(low, high) for p in (1, 0.95, 0.8, 0.6) for i in (1, 0.7, 0.5, 0.3)]

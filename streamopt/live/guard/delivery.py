@@ -23,7 +23,7 @@ class Delivery:
     def __init__(self, loop: Loop, publisher: Publisher, saved: dict[str, Any]) -> None:
         self._loop, self._publisher = loop, publisher
         # Gains newly written into the loop file are later news than those saved.
-        current = saved.get("in_file") == list(loop.gains)
+        current = self.resumed = saved.get("in_file") == list(loop.gains)
         self.in_use = Gains(*saved["in_use"]) if current else loop.gains
         self.previous = Gains(*saved["previous"]) if saved.get("previous") else None
         self.pending: dict[str, Any] | None = saved["pending"] if current else None

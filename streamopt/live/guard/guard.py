@@ -5,9 +5,10 @@ from typing import Any
 
 from streamopt.errors import RefusalError
 from streamopt.live.guard import choice
+from streamopt.live.guard.bump import bump, largest_kp_step
 from streamopt.live.guard.choice import Proposal
 from streamopt.live.guard.delivery import Delivery, alike
-from streamopt.live.guard.probation import Probation
+from streamopt.live.guard.probation import MORE_RINGING, Probation, rings_more
 from streamopt.live.guard.telemetry_check import TelemetryCheck
 from streamopt.live.intake.types import Command, Sample
 from streamopt.live.loopfile import Loop, filtered
@@ -35,13 +36,17 @@ class Guard:
         self._probation = Probation()
         self._design: Design | None = None
         self._target: Gains | None = None
-        self._settling = math.inf
+        self.settling = math.inf
         self._changed_at: float | None = saved.get("changed_at")
         self._on_probation: bool = saved.get("on_probation", False)
         self._rolling_back: bool = saved.get("rolling_back", False)
         self._closed_model: int | None = saved.get("closed_model")  # on which a person or a rollback had the last word
         self._verdict: list[Any] | None = saved.get("verdict")  # against the gains in use: model id, why, oscillating
+        self._trusted = Gains(*saved["trusted"]) if saved.get("trusted") and self.delivery.resumed else loop.gains
+        self._left: Gains | None = Gains(*saved["left"]) if saved.get("left") else None  # in use before a fallback
         self._veto: str | None = None
+        self._outside: str | None = None
+        self._op, self._at_once = math.nan, False
         self.oscillating = self._despite_hold = self._underway = False
 
     def save(self) -> dict[str, Any]:
@@ -56,14 +61,16 @@ class Guard:
             "rolling_back": self._rolling_back,
             "closed_model": self._closed_model,
             "verdict": self._verdict,
+            "trusted": list(self._trusted),
+            "left": self._left and list(self._left),
         }
 
-    def set_target(self, design: Design, model_id: int, target: Gains | None) -> None:
-        """Take a new model, and its front's recommendation if there is one."""
-        self.proposal = None
+    def set_target(self, design: Design, model_id: int, target: Gains | None, *, at_once: bool = False) -> None:
+        """Take a new model, and its front's recommendation if there is one, which may be needed `at_once`."""
+        self.proposal, self._at_once = None, at_once
         self._design, self.model_id, self._target = design, model_id, target
         if target:
-            self._settling = max(float(design.score(target)["settling_time"][0]), 5 * design.controller.sample_time)
+            self.settling = max(float(design.score(target)["settling_time"][0]), 5 * design.controller.sample_time)
         if pending := self.delivery.pending_gains:
             too_sensitive = design.score(pending)["ms"][0] > design.limits["ms"]
             if too_sensitive or (not self._rolling_back and choice.fault(design, pending)):
@@ -75,6 +82,14 @@ class Guard:
         if veto != self._veto:
             self._veto = veto
             if veto and self.delivery.pending and not self._rolling_back:
+                self.delivery.withdraw()
+            self._reconsider()
+
+    def set_outside(self, why: str | None) -> None:
+        """While the loop is where its plant is not known, it runs on gains that a person chose."""
+        if bool(why) != bool(self._outside):
+            self._outside = why
+            if why and self.delivery.pending and not self._rolling_back:
                 self.delivery.withdraw()
             self._reconsider()
 
@@ -92,13 +107,13 @@ class Guard:
         self._closed_model = None
 
     def observe(self, sample: Sample) -> None:
-        sent = self.delivery.pending_gains
+        sent, self._op = self.delivery.pending_gains, self._op if math.isnan(sample.op) else sample.op
         if self.delivery.observe(sample):
             self._changed_at = sample.t
             if not self.delivery.pending:
                 self._took_effect(sent)
         self.telemetry.add(sample, self.delivery.in_use.kp)
-        self._probation.add(sample, self.telemetry.count or 0.0, self._settling)
+        self._probation.add(sample, self.telemetry.count or 0.0, self.settling)
         if self._probation.oscillating != self.oscillating:
             self.oscillating = not self.oscillating
             self._reconsider()
@@ -111,6 +126,8 @@ class Guard:
     def _took_effect(self, sent: Gains | None) -> None:
         """The device runs other gains: those `sent`, its own version of them, or a person's."""
         self._on_probation = sent is not None and not self._rolling_back
+        if sent is None:
+            self._trusted, self._left = self.delivery.in_use, None
         if sent and self._rolling_back:
             self.delivery.previous = None  # a second rollback must not bring back what the first one removed
         if sent and not alike(sent, self.delivery.in_use):
@@ -129,7 +146,7 @@ class Guard:
         if obstacle := self.telemetry.trouble if command.action == "rollback" else self._obstacle(proposal.rollback):
             raise RefusalError(obstacle)
         if command.action == "apply":
-            self._closed_model = self.model_id
+            self._closed_model, self._trusted = self.model_id, proposal.gains
         self._send(proposal)
         self._despite_hold = self.held
 
@@ -141,6 +158,11 @@ class Guard:
             return "confirming", f"Waiting for the telemetry to echo {describe_gains(pending)} as kp, ki and kd."
         if self.proposal and not self._obstacle(self.proposal.rollback):
             return "proposing", f"{self._next_step(self.proposal)}: {self.proposal.reason}."
+        if self._outside:
+            return (
+                "learning",
+                f"No better gains are sought, since {self._outside}. Small set-point steps here would show it.",
+            )
         if self._on_probation and not self.doubted:
             return "watching", f"Watching how {describe_gains(self.delivery.in_use)} do, ready to roll back."
         return None
@@ -150,8 +172,15 @@ class Guard:
         if self._loop.mode == "advise":
             return f"Advising {gains}"
         if self._loop.mode == "auto" and not proposal.needs_person:
+            if size := self._excess_bump(proposal):
+                return f"{gains} would bump op by {size:.0%} of its range, so they wait for a calmer moment or approval"
             return f"{gains} will be sent after the dwell time"
         return f"{gains} await approval" + (f", since {proposal.needs_person}" if self._loop.mode == "auto" else "")
+
+    def _excess_bump(self, proposal: Proposal) -> float:
+        """The bump to the nearest 10 %, if it is over the limit. An urgent change is worth any."""
+        size = bump(self._loop, self.delivery.in_use, proposal.gains, self._op)
+        return 0.0 if proposal.urgent or size <= self._loop.guard.max_bump else max(round(size, 1), 0.1)
 
     def _obstacle(self, rollback: bool) -> str | None:
         if self.held:
@@ -163,13 +192,21 @@ class Guard:
         if design and previous and self._verdict and self._verdict[0] == self.model_id:
             _, why, swings = self._verdict
             self._propose(choice.retreat(design, self._loop, present, previous, why, oscillating=swings))
+        elif design and self._outside:
+            ours = not (self._left or alike(present, self._trusted) or (self.delivery.pending and self._rolling_back))
+            self._propose(choice.fall_back(design, self._loop, present, self._trusted, self._outside) if ours else None)
         elif (
             design
             and self._target
             and self._closed_model != self.model_id
             and not (self.delivery.pending or self._veto)
         ):
-            how = {"oscillating": self.oscillating, "underway": self._underway}
+            how: dict[str, Any] = {
+                "oscillating": self.oscillating,
+                "underway": self._underway,
+                "at_once": self._at_once,
+            }
+            how |= {"anchor": self._left, "kp_step": largest_kp_step(self._loop, self._op)}
             self._propose(choice.improve(design, self._loop, present, self._target, **how))
         else:
             self.proposal = None
@@ -185,7 +222,9 @@ class Guard:
         proposal, rules, t = self.proposal, self._loop.guard, self._publisher.t
         if self._loop.mode != "auto" or not proposal or proposal.needs_person or self._obstacle(proposal.rollback):
             return
-        dwell = DWELL * self._settling if rules.dwell is None else rules.dwell
+        if self._excess_bump(proposal):
+            return
+        dwell = DWELL * self.settling if rules.dwell is None else rules.dwell
         if proposal.urgent or self._changed_at is None or (t is not None and t - self._changed_at >= dwell):
             self._send(proposal)
 
@@ -193,8 +232,9 @@ class Guard:
         # All state is set first: whoever stores the message stores a snapshot with it.
         self.proposal, self._on_probation, self._rolling_back = None, False, proposal.rollback
         self._changed_at, self._verdict, self._despite_hold = self._publisher.t, None, False
-        self._underway = proposal.is_partial
-        if proposal.rollback:
+        self._underway, self._at_once = proposal.is_partial, False
+        self._left = self.delivery.in_use if proposal.is_fallback else None
+        if proposal.rollback and not proposal.is_fallback:
             self._closed_model = self.model_id
         self.delivery.send(proposal.gains, proposal.reason, "rollback" if proposal.rollback else "gains_sent")
 
@@ -206,15 +246,21 @@ class Guard:
         swings, why = self._probation.began_to_oscillate, None
         if swings:
             why = "the loop oscillates with the new gains"
+        elif self._rings(design, present):
+            swings, why = True, "the loop rings with the new gains, which the model did not predict"
         elif self._probation.seen_enough:
             new, old = design.score([present, previous])["iae"].tolist()
             why = "set-point moves go worse with the new gains" if self._probation.slower(new / old) else None
-        elif t - self._changed_at < PROBATION * self._settling:
+        elif t - self._changed_at < PROBATION * self.settling:
             return
         self._on_probation = False
         if why:
             self._verdict = [self.model_id, why, swings]
             self._reconsider()
+
+    def _rings(self, design: Design, gains: Gains) -> bool:
+        measured = self._probation.ringing
+        return measured > MORE_RINGING and rings_more(measured, design.response(gains).pv, design.goal.step or 1.0)
 
     def _undo(self, design: Design) -> Proposal:
         present, previous = self.delivery.in_use, self.delivery.previous

@@ -11,6 +11,7 @@ from streamopt.live.intake.types import Sample
 SWINGS = 5  # half-cycles that make an oscillation
 MOVES = 2  # set-point moves compared on each side of a retune; one alone could have met a load
 WORSE = 1.3
+RINGS, LEAST_RING, MORE_RINGING = 3, 0.04, 0.3  # half-cycles that make ringing; and per unit of step, each and in all
 LONGEST_MOVE = 2000  # samples
 
 
@@ -22,6 +23,7 @@ class _Move:
     size: float
     times: list[float] = field(default_factory=lambda: [0.0])
     errors: list[float] = field(default_factory=lambda: [0.0])
+    swings: list[tuple[float, float]] = field(default_factory=list)  # peak per unit of step, and duration
 
 
 class Probation:
@@ -76,6 +78,17 @@ class Probation:
         return not self._oscillated and self.oscillating
 
     @property
+    def ringing(self) -> float:
+        """The sum of the regular swings past the set point after the present step, per unit of it; or 0."""
+        swings = self._move.swings if self._move else []
+        if swings and swings[0][0] > 0.9:  # the step's own error, which began with a crossing
+            swings = swings[1:]
+        if len(swings) < RINGS:
+            return 0.0
+        peaks, durations = zip(*swings[:RINGS], strict=True)
+        return sum(peaks) if min(peaks) > LEAST_RING and max(durations) < 2.2 * min(durations) else 0.0
+
+    @property
     def seen_enough(self) -> bool:
         return len(self._after) == MOVES
 
@@ -101,5 +114,14 @@ class Probation:
     def _swing(self, t: float, error: float, band: float) -> None:
         if abs(error) > band and error * self._side <= 0:
             self._swings.append((self._peak, t - self._crossed))
+            if self._move and self._crossed > self._move.start + 1e-9 and len(self._move.times) > 3:
+                self._move.swings.append((self._peak / self._move.size, t - self._crossed))
             self._side, self._peak, self._crossed = math.copysign(1, error), 0.0, t
         self._peak = max(self._peak, error * self._side)
+
+
+def rings_more(measured: float, predicted_pv: np.ndarray, step: float) -> bool:
+    """Whether `Probation.ringing` is clearly more than that of a predicted step response."""
+    error = predicted_pv / step - 1
+    half_cycles = np.split(abs(error), 1 + np.flatnonzero(np.diff(np.sign(error))))[1 : 1 + RINGS]
+    return measured > sum(float(part.max()) for part in half_cycles) + MORE_RINGING

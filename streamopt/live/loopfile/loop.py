@@ -137,6 +137,8 @@ def _convention(pid: ControllerTable) -> Convention:
 
 def _controller(pid: ControllerTable, form: Form) -> Controller:
     given = pid.model_dump(include={field.name for field in fields(Controller)}, exclude_unset=True)
+    if pid.derivative_averaging > 1:  # a mean of n slopes lags as a filter of half as many samples does
+        given.setdefault("tf", (pid.derivative_averaging - 1) / 2 * pid.sample_time)
     if "filter_ratio" in given:
         given.setdefault("tf", None)
     if form.shape == "series" and given.setdefault("structure", "pi") == "pid":

@@ -58,6 +58,10 @@ class ControllerTable(Table):
     anti_windup: Literal["clamp", "freeze"] = "freeze"
     filter_ratio: float = 10.0
     weight: float = 1.0
+    rate_limit: float | None = None
+    output_averaging: int = Field(default=1, ge=1, le=1000)
+    derivative_averaging: int = Field(default=1, ge=1, le=1000)
+    deadband: float = Field(default=0.0, ge=0)
 
     @classmethod
     def _read(cls, given: Any) -> Any:
@@ -88,6 +92,8 @@ class GuardTable(Table):
     dwell: float | None = Field(default=None, ge=0)
     stale_after: float | None = Field(default=None, gt=0)
     echo: bool = True
+    max_bump: float = Field(default=0.1, gt=0, le=1)
+    schedule: bool = False
 
 
 class ProbeTable(Table):

@@ -1,16 +1,19 @@
 """Models from a stream of telemetry. Each stretch is fitted alone, and a model needs two that agree."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from streamopt.live.intake.types import Sample
-from streamopt.live.retuner.stretches import Cutter, Stretch, as_record
+from streamopt.live.retuner.regions import Extent
+from streamopt.live.retuner.stretches import Cutter, Stretch, as_record, extent_of
 from streamopt.tuning.controller import Controller
+from streamopt.tuning.identify.actuator import slewed, with_rate_limit
+from streamopt.tuning.identify.candidate import Candidate
 from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.response import AT_REST
 from streamopt.tuning.identify.search import pool, search, search_warm_up
@@ -26,13 +29,21 @@ MIN_FIT = 50.0
 TEST = "Step the set point by ten times the noise or more and let pv settle, step op in manual, or send probe."
 
 
+class _Studied(Knowledge):
+    """What one stretch says of the plant, and where it lay."""
+
+    def __init__(self, candidates: Sequence[Candidate], extent: Extent) -> None:
+        super().__init__(candidates)
+        self.extent = extent
+
+
 @dataclass(frozen=True)
 class _Memory:
     """The present estimate, the stretches that bear it out, and the latest since that do not."""
 
     known: Estimate | None
-    support: tuple[Knowledge, ...] = ()
-    rivals: tuple[Knowledge, ...] = ()
+    support: tuple[_Studied, ...] = ()
+    rivals: tuple[_Studied, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,7 @@ class Lesson:
     verdict: Literal["new", "confirmed", "doubt", "nothing"]
     text: str
     estimate: Estimate | None = None
+    extent: Extent | None = None  # where the stretches behind it lay
     memory: _Memory | None = field(default=None, compare=False, repr=False)
 
 
@@ -65,7 +77,11 @@ class Learner:
     def add(self, sample: Sample) -> Callable[[], Lesson] | None:
         """A job, when a study is due. Hand its result to `take` before the next sample."""
         stretch = self._cutter.add(sample)
-        return None if stretch is None else partial(_study, stretch, self._memory, self._controller)
+        return None if stretch is None else functools.partial(_study, stretch, self._memory, self._controller)
+
+    def recall(self, known: Estimate) -> None:
+        """Judge later stretches against the model of another region."""
+        self._memory = _Memory(known)
 
     def take(self, lesson: Lesson) -> None:
         self._news = lesson.text
@@ -81,9 +97,13 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
     if plant and record.period > 20 * plant.delay:
         return Lesson("nothing", "The loop swings too slowly to be unstable: a periodic load is the likely cause.")
     lag = plant.lag if plant else None
-    last = (
-        Knowledge(found) if (found := (search_warm_up if stretch.cause == "start" else search)(record, lag)) else None
-    )
+    if controller.rate_limit:
+        record = replace(slewed(record, controller.rate_limit), rate=0.0)
+    found = (search_warm_up if stretch.cause == "start" else search)(record, lag)
+    if found and not controller.rate_limit:
+        op_range = np.ptp(controller.output) if controller.output else np.nanmax(abs(stretch.rows[:, 3]))
+        found = with_rate_limit(found, known.rate if known else None, lag, float(op_range))
+    last = _Studied(found, extent_of(stretch)) if found else None
     if last is None or not last.error <= VAGUE:
         return Lesson("nothing", "The response to the last step could not be told from noise and loads.")
     # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.
@@ -93,21 +113,22 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
         return _refine(last, known, memory.support, lag)
     agreeing = (*(rival for rival in memory.rivals if _predicts(rival, last)), last)
     # Vague stretches are pooled, but sharp ones come in pairs, so that none from during a change dilutes them.
-    agreeing = agreeing[-2:] if last.error < SAME / 2 else agreeing
+    if last.error < SAME / 2 and len(agreeing) > 2:
+        agreeing = min(agreeing[:-1], key=lambda rival: _distance(last, rival.best.model, 0.0)), last
     estimate = _estimate(agreeing, lag) if len(agreeing) > 1 else None
     if estimate and (not known or _shift(estimate, known, last) > math.hypot(SAME, 2 * estimate.scatter)):
         text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
         if (estimate.fit or 0.0) < MIN_FIT:
             text = f"{len(agreeing)} stretches agree on it, though loads move pv as much as op does."
-        return Lesson("new", text, estimate, _Memory(estimate, agreeing))
+        return Lesson("new", text, estimate, _hull(agreeing), _Memory(estimate, agreeing))
     memory = replace(memory, rivals=(*memory.rivals[2 - POOLED :], last))
     if known:
         text = "The last stretch contradicts the model. One more will tell whether the plant has changed."
-        return Lesson("doubt", text, memory=memory)
+        return Lesson("doubt", text, extent=last.extent, memory=memory)
     return Lesson("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
 
 
-def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], lag: float | None) -> Lesson:
+def _refine(last: _Studied, known: Estimate, support: tuple[_Studied, ...], lag: float | None) -> Lesson:
     """The stretch bears the model out. Replace it only if the latest stretches together know clearly better."""
     agreeing = [earlier for earlier in support if _predicts(earlier, last)]
     support = (*agreeing[1 - POOLED :], last)
@@ -115,6 +136,8 @@ def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], la
     def news(estimate: Estimate | None) -> str | None:
         if estimate and estimate.scatter < min(0.65 * known.scatter, known.scatter - 0.015):
             return "narrow it down"
+        if estimate and estimate.rate and not known.rate:
+            return "show a speed limit in the actuator"
         drifted = estimate and _shift(estimate, known, last) > max(0.1, 3 * estimate.scatter)
         return "show a drift" if drifted else None
 
@@ -124,8 +147,15 @@ def _refine(last: Knowledge, known: Estimate, support: tuple[Knowledge, ...], la
         and news(_estimate(support, lag, rivals=False))
         and (why := news(new := _estimate(support, lag)))
     ):
-        return Lesson("new", f"The last {len(support)} stretches together {why}.", new, _Memory(new, support))
-    return Lesson("confirmed", "The last stretch bore the model out.", memory=_Memory(known, support))
+        return Lesson(
+            "new", f"The last {len(support)} stretches together {why}.", new, _hull(support), _Memory(new, support)
+        )
+    extent = last.extent if last.error < SAME else None  # a vague stretch would bear anything out
+    return Lesson("confirmed", "The last stretch bore the model out.", extent=extent, memory=_Memory(known, support))
+
+
+def _hull(stretches: Sequence[_Studied]) -> Extent:
+    return functools.reduce(Extent.__or__, (stretch.extent for stretch in stretches))
 
 
 def _shift(new: Estimate, old: Estimate, last: Knowledge) -> float:
@@ -134,8 +164,10 @@ def _shift(new: Estimate, old: Estimate, last: Knowledge) -> float:
 
 def _distance(stretch: Knowledge, model: Model, error: float) -> float:
     """How far a model with this standard error is from a stretch's; up to 1, they may be the same plant."""
-    apart = abs(difference(stretch.best.model, model, stretch.band))
-    own = np.maximum(abs(stretch.errors(stretch.band)), stretch.error)
+    # A model that takes a lag for delay is right up to its own crossover, and is not asked for more.
+    omega = stretch.band * np.clip(0.45 / reduce(model, Controller(sample_time=stretch.best.dt)).delay / stretch.band[0], 0.5, 1)
+    apart = abs(difference(stretch.best.model, model, omega))
+    own = np.maximum(abs(stretch.errors(omega)), stretch.error)
     return float((apart / np.hypot(SAME, 2.5 * np.hypot(own, error))).max())
 
 

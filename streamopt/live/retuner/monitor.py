@@ -9,8 +9,9 @@ import numpy as np
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.publisher import Publisher
-from streamopt.tuning.controller import Controller
-from streamopt.tuning.health import Health, diagnose
+from streamopt.tuning.controller import Controller, Gains
+from streamopt.tuning.health import Finding, Health, diagnose
+from streamopt.tuning.health.controller import MeasuredController, measure_controller
 
 WINDOW, EVERY, FEWEST = 2000, 500, 150  # samples: checked at once, between checks, and needed for one
 THINNED = 8  # a second window holds every so many samples, for swings too slow for the first
@@ -19,6 +20,7 @@ KINDS = (*UNWELL, "saturation", "quantisation", "noise", "manual")
 _SLOW = ("oscillation", "stiction")
 
 Message = dict[str, Any]
+Checked = tuple[list[Health], MeasuredController | None]
 
 
 class _Window:
@@ -40,13 +42,15 @@ class Monitor:
     """Takes samples in constant time and memory, and leaves the checks to a job.
 
     `findings` holds the message of each present finding by its kind, and `figures` those of the last check.
+    `measured` is the controller as the telemetry last showed it.
     """
 
     def __init__(self, controller: Controller, publisher: Publisher, saved: list[Message]) -> None:
         self._controller, self._publisher = controller, publisher
         self.findings: dict[str, Message] = {finding["kind"]: finding for finding in saved}
         self.figures: dict[str, float | None] = {}
-        self._since_stiction = 0
+        self.measured = _as_measured(self.findings.get("controller_mismatch"), controller)
+        self.suspects_valve, self._since_stiction = "stiction" in self.findings, 0
         self.restart()
 
     def restart(self) -> None:
@@ -63,22 +67,29 @@ class Monitor:
         self._recent.add(sample)
         self._since_stiction += 1
 
-    def job(self, *, early: bool = False) -> Callable[[], list[Health]] | None:
+    def job(self, gains: Gains, *, early: bool = False) -> Callable[[], Checked] | None:
         """The checks, if they are due or wanted `early`. Hand their result to `take` before the next sample."""
         count = self._recent.count
         if count < FEWEST or count - self._checked < (FEWEST // 5 if early else min(EVERY, max(FEWEST, count // 3))):
             return None
         slow = count // WINDOW > max(1, self._checked // WINDOW)
         self._checked = count
-        return partial(_check, [self._recent.rows, *[self._thinned.rows] * slow], self._controller.output)
+        return partial(_check, [self._recent.rows, *[self._thinned.rows] * slow], gains, self._controller)
 
-    def take(self, checked: list[Health]) -> None:
-        recent, *slow = ({finding.kind: finding.as_message() for finding in each.findings} for each in checked)
+    def take(self, checked: Checked) -> None:
+        healths, measured = checked
+        if measured:
+            self.measured = self.measured if _alike(measured, self.measured, self._controller) else measured
+            self.report("controller_mismatch", self.measured.finding and self.measured.finding.as_message())
+        recent, *slow = ({finding.kind: finding.as_message() for finding in each.findings} for each in healths)
         if slow:
             self._slow = {kind: finding for kind, finding in slow[0].items() if kind in _SLOW}
-        rows, self.figures = self._recent.rows, checked[0].figures
+        rows, self.figures = self._recent.rows, healths[0].figures
         found = {kind: finding for kind, finding in (self._slow | recent).items() if _goes_on(finding, rows)}
-        if "stiction" in found:
+        suspected, self.suspects_valve = self.suspects_valve, "stiction" in found or "stiction" in self.findings
+        if "stiction" in found and not suspected:  # one check alone is sometimes fooled by loads
+            found = {kind: x for kind, x in found.items() if kind != "stiction" and x.get("cause") != "valve"}
+        elif "stiction" in found:
             self._since_stiction = 0
         elif "stiction" in self.findings and self._since_stiction < 2 * WINDOW:  # a valve rests without being mended
             found["stiction"] = self.findings["stiction"]
@@ -99,16 +110,39 @@ class Monitor:
             self._publisher.event("finding_ended", f"The finding of {kind.replace('_', ' ')} has ended.", finding=kind)
 
     @property
+    def veto(self) -> str | None:
+        """Why no gains should be proposed, if there is a reason."""
+        if self.suspects_valve:
+            return "no gains cure a sticking valve"
+        return None if self.measured.is_certain else "op does not follow the declared controller"
+
+    @property
     def worst(self) -> Message | None:
         """The most pressing of the findings that mean that the loop is not well."""
         return next((self.findings[kind] for kind in UNWELL if kind in self.findings), None)
 
 
-def _check(windows: list[np.ndarray], output: tuple[float, float] | None) -> list[Health]:
-    return [
-        diagnose(t, op, pv, sp, manual=manual > 0, output=output)
-        for t, op, pv, sp, manual in map(np.transpose, windows)
-    ]
+def _check(windows: list[np.ndarray], gains: Gains, controller: Controller) -> Checked:
+    healths = [diagnose(*rows.T[:4], manual=rows[:, 4] > 0, output=controller.output) for rows in windows]
+    t, op, pv, sp, _ = windows[0][np.flatnonzero(windows[0][:, 4]).max(initial=-1) + 1 :].T
+    return healths, measure_controller(t, op, pv, sp, gains, controller)
+
+
+def _as_measured(finding: Message | None, controller: Controller) -> MeasuredController:
+    """The controller that a stored finding tells of."""
+    if finding is None:
+        return MeasuredController(lag=controller.averaging_lag)
+    details = {key: finding[key] for key in ("scale", "lag") if key in finding}
+    p, i, d = (math.nan if factor is None else factor for factor in details.get("scale", (1.0, 1.0, 1.0)))
+    found = Finding(finding["kind"], finding["text"], details)
+    return MeasuredController((p, i, d), details.get("lag", 0.0), bool(details), found)
+
+
+def _alike(new: MeasuredController, old: MeasuredController, controller: Controller) -> bool:
+    """Whether a measurement differs too little from the last to search again."""
+    same_scale = all(math.isnan(a) or abs(a / b - 1) < 0.08 for a, b in zip(new.scale, old.scale, strict=True))
+    same_lag = abs(new.lag - old.lag) < 0.4 * controller.sample_time + 0.15 * old.lag
+    return same_scale and same_lag and (new.is_certain, bool(new.finding)) == (old.is_certain, bool(old.finding))
 
 
 def _goes_on(finding: Message, rows: np.ndarray) -> bool:

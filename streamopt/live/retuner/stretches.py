@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamopt.live.intake.types import Sample
+from streamopt.live.retuner.regions import Extent
 from streamopt.tuning.identify import evidence, faults
 from streamopt.tuning.identify.record import Record, make_record
 
@@ -175,6 +176,15 @@ class Cutter:
             return None
         self._unused = end
         return Stretch(self._ring[np.arange(oldest, end) % KEPT], first - oldest, cause)
+
+
+def extent_of(stretch: Stretch) -> Extent:
+    """Of a stretch that `as_record` takes. op is averaged over a fifth of it, and pv stands in for a missing set point."""
+    _, sp, pv, op = stretch.rows[max(0, stretch.first - STILL) :].T
+    op, width = op[np.isfinite(op)], max(1, len(op) // 5)
+    steady = [np.median(op[:STILL]), *np.convolve(op, np.ones(width) / width, "valid")]
+    levels = pv if stretch.cause == "manual" else sp
+    return Extent(*map(float, (min(steady), max(steady), *np.nanquantile(levels, [0.01, 0.99]))))
 
 
 def as_record(stretch: Stretch, sample_time: float) -> Record | None:

@@ -3,12 +3,14 @@
 It does no I/O and reads no clock, so the same loop file, state and inputs always give the same decisions.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from streamopt.errors import InputError, RefusalError
-from streamopt.live.guard.choice import appraise
+from streamopt.live.guard.choice import appraise, fault
 from streamopt.live.guard.guard import Guard
 from streamopt.live.guard.telemetry_check import STALE
 from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
@@ -16,16 +18,19 @@ from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publish, Publisher
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
-from streamopt.live.retuner.learner import Lesson, Learner
+from streamopt.live.retuner.learner import Learner, Lesson
 from streamopt.live.retuner.monitor import Monitor
 from streamopt.live.retuner.probe import Probe
+from streamopt.live.retuner.regions import Regions
+from streamopt.live.retuner.scoring_basis import design_for, recommended
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
-from streamopt.tuning.goal import Goal
 from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
+from streamopt.tuning.reduction import reduce
 
+COSTLY = 1.3  # times a region's own error, from which on a schedule is worth a word
 JITTER = 0.05  # the share of the output's range by which one sensor count may move it
 
 
@@ -43,7 +48,7 @@ class Supervisor:
             raise InputError(f"The saved state has version {state.get('v')!r}, not 1. Upgrade streamopt.")
         self.loop = loop
         self._publisher = Publisher(publish, state.get("t"))
-        self._estimate = _estimate(state["estimate"]) if state.get("estimate") else None
+        self._estimate = Estimate.restored(state["estimate"]) if state.get("estimate") else None
         self._announced = Model(**state["announced"]) if state.get("announced") else None
         self._model_id: int = state.get("model_id", 0)
         self._requested_preference = Preference(**state.get("preference", {}))  # it overrides the loop file's
@@ -53,8 +58,9 @@ class Supervisor:
         self._guard = Guard(loop, self._publisher, state.get("guard", {}))
         self._probe = Probe(loop.probe, self._publisher, state.get("probes", 0))
         self._monitor = Monitor(loop.controller, self._publisher, state.get("findings", []))
-        self._guard.set_veto(self._veto)
-        self._searched_limit: float | None = None
+        self._guard.set_veto(self._monitor.veto)
+        self._regions = Regions(state.get("regions", []), schedule=loop.guard.schedule)
+        self._searched_for: tuple[float | None, object] = None, None  # the limit on noise, and the measured controller
         self._objection: str | None = None
         self._last_status: object = None
         self._target: tuple[Design, Gains | None] | None = None
@@ -72,6 +78,7 @@ class Supervisor:
             "search": self._fronts.save(),
             "guard": self._guard.save(),
             "probes": self._probe.sent,
+            "regions": self._regions.save(),
             "findings": list(self._monitor.findings.values()),
         }
 
@@ -109,32 +116,38 @@ class Supervisor:
         self._publish_status()
 
     async def _observe(self, sample: Sample) -> None:
-        self._publisher.t = sample.t
-        gains, swung = self._guard.delivery.in_use, self._guard.oscillating
-        self._guard.observe(sample)
-        if self._guard.delivery.in_use != gains:
+        guard, regions, self._publisher.t = self._guard, self._regions, sample.t
+        gains, swung, held = guard.delivery.in_use, guard.oscillating, regions.held
+        guard.observe(sample)
+        if guard.delivery.in_use != gains:
             self._monitor.restart()
         self._monitor.add(sample)
+        if regions.observe(sample, guard.telemetry.span, guard.settling if self._estimate else 0.0):
+            self._learner.recall(regions.all[0].estimate)
+            guard.doubted = False
+            await self._adopt(regions.all[0].estimate, "The loop is back where it was learnt.", moved=True)
+        elif self._estimate and regions.held != held:
+            await self._search(self._estimate, moved=True)
         lesson = await self._jobs.run(study) if (study := self._learner.add(sample)) else None
-        await self._check_health(early=self._guard.oscillating != swung or bool(lesson and lesson.estimate))
-        if lesson and "stiction" not in self._monitor.findings:  # or the valve would be learnt as the plant
+        await self._check_health(early=guard.oscillating != swung or bool(lesson and lesson.estimate))
+        if lesson and not self._monitor.suspects_valve:  # or the valve would be learnt as the plant
             await self._take_lesson(lesson)
-        limit = self._noise_limit()
-        if self._estimate and limit and not limit / 2 < (self._searched_limit or 0.0) < 2 * limit:
-            await self._search(self._estimate)  # the sensor is not what the front was found for
+        guard.set_outside(regions.outside)
+        limit, (searched_limit, measured) = self._noise_limit(), self._searched_for
+        other_sensor = limit and not limit / 2 < (searched_limit or 0.0) < 2 * limit
+        if self._estimate and (other_sensor or measured is not self._monitor.measured):
+            await self._search(self._estimate)
 
     async def _check_health(self, *, early: bool) -> None:
-        if check := self._monitor.job(early=early):
+        if check := self._monitor.job(self._guard.delivery.in_use, early=early):
             self._monitor.take(await self._jobs.run(check))
-            self._guard.set_veto(self._veto)
+            self._guard.set_veto(self._monitor.veto)
             self._last_status = None
 
-    @property
-    def _veto(self) -> str | None:
-        return "no gains cure a sticking valve" if "stiction" in self._monitor.findings else None
-
     async def _take_lesson(self, lesson: Lesson) -> None:
-        gains = self._guard.delivery.in_use
+        gains, regions = self._guard.delivery.in_use, self._regions
+        if lesson.verdict == "doubt" and lesson.extent and regions.is_crossed_by(lesson.extent):
+            lesson = Lesson("nothing", "The last move crossed operating regions, so no one model describes it.")
         if lesson.estimate and lesson.estimate.model.direction * (gains.kp or gains.ki) < 0:
             self._objection = (
                 "The data show a plant that needs gains of the other sign than those in use, so the model is "
@@ -145,8 +158,16 @@ class Supervisor:
         if lesson.verdict in ("new", "confirmed"):
             self._guard.doubted, self._objection = False, None
             self._probe.informed()
-        if lesson.estimate:
-            await self._adopt(lesson.estimate, lesson.text)
+        if estimate := lesson.estimate:
+            crossover = 0.5 / reduce(estimate.model, self.loop.controller).delay
+            await self._adopt(
+                estimate, lesson.text + (regions.learn(estimate, lesson.extent, crossover) if lesson.extent else "")
+            )
+        elif lesson.verdict == "confirmed" and lesson.extent and self._estimate and self._estimate.fit is not None:
+            held = regions.held
+            regions.confirm(self._estimate, lesson.extent)
+            if regions.held != held or self._estimate.rate:  # a slow actuator is scored on the steps that it meets
+                await self._search(self._estimate)
         elif lesson.verdict == "doubt" and self._estimate and not self._guard.doubted:
             self._guard.doubted = True
             self._publisher.event("model_doubted", lesson.text)
@@ -155,6 +176,7 @@ class Supervisor:
         if model != self._announced:
             self._announced, estimate = model, Estimate(model)
             self._learner = Learner(self.loop.controller, estimate)
+            self._regions.forget()
             self._guard.doubted, self._objection = False, None
             await self._adopt(estimate, "It came in a model message.")
         elif self._fronts.latest:  # a retained message comes again at each reconnect, and must not undo learning
@@ -173,24 +195,52 @@ class Supervisor:
     def _preference(self) -> Preference:
         return self._requested_preference or self.loop.preference
 
-    async def _adopt(self, estimate: Estimate, text: str) -> None:
+    async def _adopt(self, estimate: Estimate, text: str, *, moved: bool = False) -> None:
         self._estimate, self._model_id = estimate, self._model_id + 1
         self._target = None
         model = {"id": self._model_id, **asdict(estimate.model), "fit": estimate.fit}
         self._publisher.event("model_accepted", f"Accepted model {self._model_id}. {text}", model=model)
         self._publish_status(("searching", f"Searching for gains for model {self._model_id}."))
-        await self._search(estimate)
+        await self._search(estimate, moved=moved)
 
-    async def _search(self, estimate: Estimate) -> None:
-        design = Design(estimate.model, self.loop.controller, self._goal(), estimate.variants, self._preference)
-        self._searched_limit = self._noise_limit()
+    async def _search(self, estimate: Estimate, *, moved: bool = False) -> None:
+        """If the loop has `moved` among its regions, gains that are unsafe there, or off its schedule, go at once."""
+        design = self._design_for([estimate, *(region.estimate for region in self._regions.held)])
+        self._searched_for = self._noise_limit(), self._monitor.measured
         target = await self._fronts.follow(design, estimate, self._model_id)
         self._target, self._appraised, self._last_status = (design, target), None, None
-        self._guard.set_target(design, self._model_id, target)
+        at_once = moved and bool(self.loop.guard.schedule or fault(design, self._guard.delivery.in_use, in_use=True))
+        self._guard.set_outside(self._regions.outside)
+        self._guard.set_target(design, self._model_id, target, at_once=at_once)
+        if len(self._regions.all) > 1 and target:
+            await self._schedule(target)
 
-    def _goal(self) -> Goal:
-        goal, limit = self.loop.goal, self._noise_limit()
-        return replace(goal, limits={"noise_gain": limit, **goal.limits}) if limit else goal
+    async def _schedule(self, shared: Gains) -> None:
+        """Find each region's own gains, and say so if sharing one tuning costs much."""
+        costs = []
+        for region in (region for region in self._regions.all if region.gains is None):
+            design = self._design_for([region.estimate])
+            region.gains = await self._jobs.run(partial(recommended, design))
+            if region.gains:
+                ours, own = design.score([shared, region.gains])["error"].tolist()
+                costs.append(ours / own)
+        if self._regions.held and not self.loop.guard.schedule and COSTLY < max(costs, default=0.0) < math.inf:
+            text = (
+                f"One tuning for all {len(self._regions.all)} operating regions has up to {max(costs):.1f} times the "
+                "error of each one's own. To follow the schedule, set schedule = true in [guard]."
+            )
+            self._publisher.event("schedule", text, schedule=[region.as_message() for region in self._regions.all])
+
+    def _design_for(self, estimates: list[Estimate]) -> Design:
+        return design_for(
+            self.loop,
+            estimates,
+            self._preference,
+            measured=self._monitor.measured,
+            noise_limit=self._noise_limit(),
+            sp_range=self._regions.all[0].extent.sp_range if self._regions.all else 0.0,
+            op_range=self._guard.telemetry.span,
+        )
 
     def _noise_limit(self) -> float | None:
         check = self._guard.telemetry
@@ -238,6 +288,8 @@ class Supervisor:
         if self._appraised is None or self._appraised[0] != gains:
             basis = {
                 "goal": asdict(replace(design.goal, limits=design.limits)),
+                "controller": asdict(design.controller),
+                "scale": design.scale,
                 "variants": [asdict(variant) for variant in design.variants],
             }
             self._appraised = gains, appraise(design, gains, target) | basis
@@ -261,6 +313,7 @@ class Supervisor:
             "trouble": guard.telemetry.trouble,
             "findings": list(self._monitor.findings.values()),
             "figures": self._monitor.figures,
+            "regions": [region.as_message() for region in self._regions.all],
             "model": self._model_id or None,
             "gains": guard.delivery.in_use._asdict(),
             "proposal": proposal and {"model": guard.model_id, **proposal.gains._asdict(), "reason": proposal.reason},
@@ -273,8 +326,3 @@ class Supervisor:
             **self._appraisal(),
         }
         self._publisher.publish("status", status)
-
-
-def _estimate(saved: dict[str, Any]) -> Estimate:
-    variants = tuple(Model(**variant) for variant in saved["variants"])
-    return Estimate(Model(**saved["model"]), variants, saved["fit"], saved["scatter"])

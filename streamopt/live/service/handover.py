@@ -59,11 +59,21 @@ class _Guard(_Part):
     rolling_back: bool
     closed_model: int | None
     verdict: tuple[int, str, bool] | None
+    trusted: _Gains | None = None
+    left: _Gains | None = None
 
 
 class _Finding(_Part, extra="allow"):
     kind: str
     text: str
+
+
+class _Region(_Part):
+    estimate: Estimate
+    extent: tuple[float, float, float, float]
+    gains: _Gains | None
+    idle: int
+    revisited: bool
 
 
 class _Handover(_Part):
@@ -80,6 +90,7 @@ class _Handover(_Part):
     preference: dict[str, Any]
     guard: _Guard
     probes: int
+    regions: list[_Region] = []
     findings: list[_Finding] = []
 
 
@@ -126,7 +137,11 @@ def inherit(loop: Loop, own: Message | None, handover: Message | None, *, stood_
     if own is None and not stood_by and not theirs["announced"]:
         if delivery["pending"] and not loop.guard.echo:
             delivery["in_use"] = [delivery["pending"][name] for name in Gains._fields]
-        essentials = {"held": guard["held"], "courier": delivery | {"pending": None, "previous": None}}
+        essentials = {
+            "held": guard["held"],
+            "trusted": guard["trusted"],
+            "courier": delivery | {"pending": None, "previous": None},
+        }
         return {key: theirs[key] for key in ("v", "lineage", "revision", "probes")} | {"guard": essentials}
     delivery["in_file"] = list(loop.gains)  # or those in this service's loop file would pass for later news
     if own:

@@ -36,6 +36,7 @@ class Record:
     rested: bool
     sign: int = 0
     period: float = 0.0
+    rate: float = 0.0  # unless it is 0, `op` is the position of an actuator with this speed limit
 
     @property
     def span(self) -> float:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,14 @@ class Estimate:
     variants: tuple[Model, ...] = ()
     fit: float | None = None
     scatter: float = 0.0
+    rate: float | None = None  # the actuator's speed limit in op a second, if one was seen
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Estimate":
+        """From what `dataclasses.asdict` made of one."""
+        return cls(
+            **saved | {"model": Model(**saved["model"]), "variants": tuple(Model(**x) for x in saved["variants"])}
+        )
 
 
 def frequency_response(model: Model, omega: np.ndarray) -> np.ndarray:
@@ -141,7 +150,9 @@ class Knowledge:
             omega = np.r_[self.band, 2 * self.band[1]]
             if all(abs(difference(variant, kept, omega)).max() > 2 * LEAST_DOUBT for kept in (model, *variants)):
                 variants.append(variant)
-        return Estimate(model, tuple(variants), fit, max(float(abs(errors).mean()), LEAST_DOUBT))
+        rates = [each.record.rate for each in self.best.conditions if each.record.rate]
+        scatter = max(float(abs(errors).mean()), LEAST_DOUBT)
+        return Estimate(model, tuple(variants), fit, scatter, float(np.median(rates)) if rates else None)
 
     def _without_minor_lag(self) -> Iterator[Model]:
         """The model with most of its lesser lag as delay, if the errors left reach crossover.

@@ -1,7 +1,7 @@
 """The set-point and load steps behind the objectives, each tuning simulated on a time grid that suits it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -65,6 +65,12 @@ class Experiment:
         return -plant.lag * math.log1p(-1 / max(abs(reach * plant.gain), 1.01))
 
     @cached_property
+    def _device(self) -> Controller:
+        """The controller per unit of the step. Without a step, its actuator is as fast as it need be."""
+        rate, step = self.controller.rate_limit, self.goal.step
+        return replace(self.controller, rate_limit=rate / abs(step) if rate and step else None)
+
+    @cached_property
     def _plant(self) -> Reduced:
         return reduce(self.model, self.controller)
 
@@ -91,7 +97,7 @@ class Experiment:
         dt, samples = self._grid(self._levels(crossover)[0])
         samples = self._extended(samples)
         runs = self._runs(gains, dt)
-        pv, op = kernel.trace(self._sampled(dt), self.controller, runs, dt, samples)
+        pv, op = kernel.trace(self._sampled(dt), self._device, runs, dt, samples)
         sane = (abs(pv[0]) < _RUNAWAY) & np.isfinite(pv + op).all(axis=0)
         if not sane.all():
             samples = int(sane.argmin())
@@ -116,6 +122,9 @@ class Experiment:
             dt = max(true, min(dt, self.goal.horizon / _SAMPLES), self.goal.horizon / _MOST_SAMPLES)
             return dt, max(round(self.goal.horizon / dt), 1) + 1
         waiting = 2 * self.model.delay + (2 * self.slew_time if self.slew_time < math.inf else 0.0)
+        if rate := self._device.rate_limit:
+            reach = abs(self._plant.gain) * rate
+            waiting += 3 * (1 / reach + math.sqrt(self._plant.lag / reach))
         return dt, int(min(_SAMPLES * 4 ** min(level, 0) + waiting / dt, _MOST_SAMPLES))
 
     def _extended(self, samples: int) -> int:
@@ -153,7 +162,7 @@ class Experiment:
     @np.errstate(all="ignore")
     def _measure(self, gains: np.ndarray, dt: float, samples: int, shape: bool) -> np.ndarray:
         runs, k, end = self._runs(gains, dt), len(gains), dt * (samples - 1)
-        got = kernel.simulate(self._sampled(dt), self.controller, runs, dt, samples, shape=shape)
+        got = kernel.simulate(self._sampled(dt), self._device, runs, dt, samples, shape=shape)
         tail = np.zeros(2 * k)
         if self.goal.horizon is None:
             # The integrator must end at the op that holds the set point, which fixes the error still to come.

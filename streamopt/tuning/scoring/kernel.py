@@ -70,7 +70,14 @@ def _simulate(
     system[n, n] += plant.d
     table = np.array(runs, dtype=float)
     out = np.empty((len(Indicators._fields), table.shape[1]))
-    options = controller.derivative_on == "error", controller.anti_windup == "freeze", float(controller.weight), shape
+    most = float((controller.rate_limit or np.inf) * dt)
+    options = (
+        controller.derivative_on == "error",
+        controller.anti_windup == "freeze",
+        float(controller.weight),
+        most,
+        shape,
+    )
     for first in range(0, table.shape[1], _WIDTH):
         _block(system, min(plant.lag, samples), table, first, float(dt), samples, *options, out, record)
     return out
@@ -87,6 +94,7 @@ def _block(
     on_error: bool,
     freeze: bool,
     b: float,
+    most: float,
     shape: bool,
     out: np.ndarray,
     record: np.ndarray,
@@ -97,11 +105,11 @@ def _block(
     """
     n, count = len(system) - 1, min(_WIDTH, runs.shape[1] - first)
     width = min((count + _PACK - 1) // _PACK * _PACK, _WIDTH)
-    w = np.zeros((25, _WIDTH))
+    w = np.zeros((26, _WIDTH))
     iae, itae, excess, peak, rise, settling, effort, largest = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
     late, error, integral, derivative, before, pv, op = w[8], w[9], w[10], w[11], w[12], w[13], w[14]
     kp, ki, kd, decay, sp, load, low, high, final = w[15], w[16], w[17], w[18], w[19], w[20], w[21], w[22], w[23]
-    last_pv = w[24]
+    last_pv, valve = w[24], w[25]
     x, ring = np.zeros((2, n, _WIDTH)), np.zeros((lag + 2, width))
     for j in range(count):
         for row in range(9):
@@ -149,6 +157,9 @@ def _block(
 
         for j in range(width):
             ring[head, j] = op[j] + load[j]
+        for j in range(width if most < np.inf else 0):  # a load step stays linear
+            valve[j] = _clip(op[j], valve[j] - most, valve[j] + most) if sp[j] else op[j]
+            ring[head, j] = valve[j] + load[j]
         head = head + 1 if head <= lag else 0  # now the oldest entry, u[k - lag - 1]
         new, now = head + 1 if head <= lag else 0, k & 1
         for i in range(n + 1):
