@@ -42,8 +42,8 @@ class Controller:
     With a set-point `weight` b below 1, only b kp e acts directly, and I also falls by (1 - b) kp for each unit that pv
     rises. That is kp (b sp - pv), and 0 is proportional on measurement. Loads and Ms are the same at any weight.
 
-    The actuator follows op at no more than `rate_limit` a second. A live loop allows for firmware that averages its last
-    `output_averaging` outputs, as a delay, and for one that weakens its gains within `deadband` of the set point.
+    The actuator follows op at no more than `rate_limit` a second. A live loop allows for firmware that averages its
+    last `output_averaging` outputs, as a delay, and for one that weakens its gains within `deadband` of the set point.
     """
 
     sample_time: float

@@ -141,7 +141,7 @@ def _recommend(design: Design, values: np.ndarray, scores: Scores) -> int:
 
 
 def _beaten_by_rule(design: Design, scores: Scores) -> np.ndarray:
-    """Which points have more error than a rule that keeps the limits and does not overshoot more. Nobody takes those."""
+    """Which points have more error than a rule that keeps the limits and does not overshoot more."""
     model, controller = design.model, design.controller
     theirs = design.score(
         np.divide([rules.simc(model, controller), rules.amigo(model, controller)], (*design.scale, 1))

@@ -30,11 +30,11 @@ TEST = "Step the set point by ten times the noise or more and let pv settle, ste
 
 
 class _Studied(Knowledge):
-    """What one stretch says of the plant, and where it lay."""
+    """What one stretch says of the plant, where it lay, and the speed limit that it suggests, or 0."""
 
-    def __init__(self, candidates: Sequence[Candidate], extent: Extent) -> None:
+    def __init__(self, candidates: Sequence[Candidate], extent: Extent, rate: float) -> None:
         super().__init__(candidates)
-        self.extent = extent
+        self.extent, self.rate = extent, rate
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class _Memory:
     known: Estimate | None
     support: tuple[_Studied, ...] = ()
     rivals: tuple[_Studied, ...] = ()
+    rate: float | None = None  # the actuator's speed limit, once two stretches or the health checks have shown it
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Learner:
     """Takes samples in constant time and memory, and leaves the fitting to a job."""
 
     def __init__(self, controller: Controller, known: Estimate | None = None) -> None:
-        self._controller, self._memory = controller, _Memory(known)
+        self._controller, self._memory = controller, _Memory(known, rate=known.rate if known else None)
         self._cutter = Cutter(controller.output)
         self._news = "No set-point move or manual step has been seen, and steady control says nothing of the plant."
 
@@ -81,7 +82,11 @@ class Learner:
 
     def recall(self, known: Estimate) -> None:
         """Judge later stretches against the model of another region."""
-        self._memory = _Memory(known)
+        self._memory = _Memory(known, rate=self._memory.rate)
+
+    def assume_rate(self, rate: float) -> None:
+        """Fit later stretches with this speed limit."""
+        self._memory = replace(self._memory, rate=rate)
 
     def take(self, lesson: Lesson) -> None:
         self._news = lesson.text
@@ -100,27 +105,33 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
     if controller.rate_limit:
         record = replace(slewed(record, controller.rate_limit), rate=0.0)
     found = (search_warm_up if stretch.cause == "start" else search)(record, lag)
+    rate = 0.0
     if found and not controller.rate_limit:
         op_range = np.ptp(controller.output) if controller.output else np.nanmax(abs(stretch.rows[:, 3]))
-        found = with_rate_limit(found, known.rate if known else None, lag, float(op_range))
-    last = _Studied(found, extent_of(stretch)) if found else None
+        limited = with_rate_limit(found, memory.rate, lag, float(op_range))
+        rate = limited[0].conditions[0].record.rate
+        # One stretch alone may have taken a load, or the delay, for a speed limit.
+        if rate and (memory.rate or any(0.7 < x.rate / rate < 1.4 for x in (*memory.rivals, *memory.support))):
+            found, memory = limited, replace(memory, rate=memory.rate or rate)
+    last = _Studied(found, extent_of(stretch), rate) if found else None
     if last is None or not last.error <= VAGUE:
         return Lesson("nothing", "The response to the last step could not be told from noise and loads.")
     # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.
     if last.best.conditions[0].drift[1] * record.period > 8 * 2 * math.pi * record.span:
         return Lesson("nothing", "No plant explains the loop's swings: a periodic load is the likely cause.")
-    if known and _distance(last, known.model, known.scatter) <= 1:
-        return _refine(last, known, memory.support, lag)
+    if known and _distance(last, [known.model], known.scatter) <= 1:
+        return _refine(last, known, memory, lag)
     agreeing = (*(rival for rival in memory.rivals if _predicts(rival, last)), last)
     # Vague stretches are pooled, but sharp ones come in pairs, so that none from during a change dilutes them.
     if last.error < SAME / 2 and len(agreeing) > 2:
-        agreeing = min(agreeing[:-1], key=lambda rival: _distance(last, rival.best.model, 0.0)), last
+        agreeing = min(agreeing[:-1], key=lambda rival: _distance(last, rival.models, 0.0)), last
     estimate = _estimate(agreeing, lag) if len(agreeing) > 1 else None
-    if estimate and (not known or _shift(estimate, known, last) > math.hypot(SAME, 2 * estimate.scatter)):
+    slower = estimate and known and estimate.rate and not known.rate
+    if estimate and (not known or slower or _shift(estimate, known, last) > math.hypot(SAME, 2 * estimate.scatter)):
         text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
         if (estimate.fit or 0.0) < MIN_FIT:
             text = f"{len(agreeing)} stretches agree on it, though loads move pv as much as op does."
-        return Lesson("new", text, estimate, _hull(agreeing), _Memory(estimate, agreeing))
+        return Lesson("new", text, estimate, _hull(agreeing), _Memory(estimate, agreeing, rate=memory.rate))
     memory = replace(memory, rivals=(*memory.rivals[2 - POOLED :], last))
     if known:
         text = "The last stretch contradicts the model. One more will tell whether the plant has changed."
@@ -128,9 +139,9 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
     return Lesson("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
 
 
-def _refine(last: _Studied, known: Estimate, support: tuple[_Studied, ...], lag: float | None) -> Lesson:
+def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None) -> Lesson:
     """The stretch bears the model out. Replace it only if the latest stretches together know clearly better."""
-    agreeing = [earlier for earlier in support if _predicts(earlier, last)]
+    agreeing = [earlier for earlier in memory.support if _predicts(earlier, last)]
     support = (*agreeing[1 - POOLED :], last)
 
     def news(estimate: Estimate | None) -> str | None:
@@ -148,10 +159,19 @@ def _refine(last: _Studied, known: Estimate, support: tuple[_Studied, ...], lag:
         and (why := news(new := _estimate(support, lag)))
     ):
         return Lesson(
-            "new", f"The last {len(support)} stretches together {why}.", new, _hull(support), _Memory(new, support)
+            "new",
+            f"The last {len(support)} stretches together {why}.",
+            new,
+            _hull(support),
+            _Memory(new, support, rate=memory.rate),
         )
     extent = last.extent if last.error < SAME else None  # a vague stretch would bear anything out
-    return Lesson("confirmed", "The last stretch bore the model out.", extent=extent, memory=_Memory(known, support))
+    return Lesson(
+        "confirmed",
+        "The last stretch bore the model out.",
+        extent=extent,
+        memory=_Memory(known, support, rate=memory.rate),
+    )
 
 
 def _hull(stretches: Sequence[_Studied]) -> Extent:
@@ -162,13 +182,16 @@ def _shift(new: Estimate, old: Estimate, last: Knowledge) -> float:
     return float(abs(difference(new.model, old.model, last.band)).max())
 
 
-def _distance(stretch: Knowledge, model: Model, error: float) -> float:
-    """How far a model with this standard error is from a stretch's; up to 1, they may be the same plant."""
+def _distance(stretch: Knowledge, models: Sequence[Model], error: float) -> float:
+    """How far the nearest of `models`, with this standard error, is from a stretch's or its rivals.
+
+    Up to 1, they may be the same plant.
+    """
     # A model that takes a lag for delay is right up to its own crossover, and is not asked for more.
-    omega = stretch.band * np.clip(0.45 / reduce(model, Controller(sample_time=stretch.best.dt)).delay / stretch.band[0], 0.5, 1)
-    apart = abs(difference(stretch.best.model, model, omega))
-    own = np.maximum(abs(stretch.errors(omega)), stretch.error)
-    return float((apart / np.hypot(SAME, 2.5 * np.hypot(own, error))).max())
+    crossover = 0.45 / reduce(models[0], Controller(sample_time=stretch.best.dt)).delay
+    omega = stretch.band * np.clip(crossover / stretch.band[0], 0.5, 1)
+    allowed = np.hypot(SAME, 2.5 * np.hypot(np.maximum(abs(stretch.errors(omega)), stretch.error), error))
+    return min(float((abs(difference(a, b, omega)) / allowed).max()) for a in stretch.models for b in models)
 
 
 def _explained(source: Knowledge, stretch: Knowledge) -> float:
@@ -180,7 +203,7 @@ def _explained(source: Knowledge, stretch: Knowledge) -> float:
 
 def _predicts(earlier: Knowledge, later: Knowledge) -> bool:
     """Whether the model of one stretch is near that of another, and simulates it nearly as well as its own does."""
-    if earlier.best.direction != later.best.direction or _distance(later, earlier.best.model, earlier.error) > 1:
+    if earlier.best.direction != later.best.direction or _distance(later, earlier.models, earlier.error) > 1:
         return False
     own = _explained(later, later)
     return own < 80 or _explained(earlier, later) >= own - 15  # under much drift, a free run tells little

@@ -11,9 +11,11 @@ from streamopt.live.intake.types import Sample
 from streamopt.live.publisher import Publisher
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.health import Finding, Health, diagnose
+from streamopt.tuning.identify import faults
 from streamopt.tuning.health.controller import MeasuredController, measure_controller
 
 WINDOW, EVERY, FEWEST = 2000, 500, 150  # samples: checked at once, between checks, and needed for one
+JITTER = 0.05  # the share of op's range by which noise, or one count of the sensor, may move it
 THINNED = 8  # a second window holds every so many samples, for swings too slow for the first
 UNWELL = ("stiction", "controller_mismatch", "frozen", "rate_limit", "oscillation")  # the most pressing first
 KINDS = (*UNWELL, "saturation", "quantisation", "noise", "manual")
@@ -85,7 +87,10 @@ class Monitor:
         if slow:
             self._slow = {kind: finding for kind, finding in slow[0].items() if kind in _SLOW}
         rows, self.figures = self._recent.rows, healths[0].figures
-        found = {kind: finding for kind, finding in (self._slow | recent).items() if _goes_on(finding, rows)}
+        low, high = self._controller.output or (0.0, 100.0)
+        found = {
+            kind: finding for kind, finding in (self._slow | recent).items() if _goes_on(finding, rows, high - low)
+        }
         suspected, self.suspects_valve = self.suspects_valve, "stiction" in found or "stiction" in self.findings
         if "stiction" in found and not suspected:  # one check alone is sometimes fooled by loads
             found = {kind: x for kind, x in found.items() if kind != "stiction" and x.get("cause") != "valve"}
@@ -145,9 +150,11 @@ def _alike(new: MeasuredController, old: MeasuredController, controller: Control
     return same_scale and same_lag and (new.is_certain, bool(new.finding)) == (old.is_certain, bool(old.finding))
 
 
-def _goes_on(finding: Message, rows: np.ndarray) -> bool:
+def _goes_on(finding: Message, rows: np.ndarray, op_range: float) -> bool:
     """Whether what a window showed is still so at its end."""
-    t, _, pv, sp, manual = rows.T
+    t, op, pv, sp, manual = rows.T
+    if finding["kind"] == "noise":  # gains within the limit on noise are our own choice
+        return faults.noise(op[np.isfinite(op)]) > JITTER * op_range
     if finding["kind"] == "manual":
         return bool(manual[-1] or not manual.any())
     if finding["kind"] == "frozen":

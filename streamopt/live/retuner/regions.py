@@ -10,7 +10,7 @@ from streamopt.live.intake.types import Sample
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.identify.uncertainty import Estimate, difference
 
-# Over this share of op's range, the gain of a usual equal-percentage valve grows by a third, which takes Ms from 1.8 to 2.4.
+# Over this share of op's range, a usual equal-percentage valve gains a third, which takes Ms from 1.8 to 2.4.
 OP_MARGIN = 0.075
 SP_MARGIN = 3.0  # times the range of set points that was seen
 WIDE = 2.5  # times a region's size: a move so large crosses others, and says nothing against its model
@@ -49,6 +49,11 @@ class Region:
     idle: int = 0
     revisited: bool = False
 
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Region":
+        estimate, gains = Estimate.restored(saved["estimate"]), saved["gains"] and Gains(*saved["gains"])
+        return cls(estimate, Extent(*saved["extent"]), gains, saved["idle"], saved["revisited"])
+
     def as_message(self) -> dict[str, Any]:
         return {"op": self.extent[:2], "sp": self.extent[2:], "gains": self.gains and self.gains._asdict()}
 
@@ -60,10 +65,7 @@ class Regions:
     """
 
     def __init__(self, saved: list[dict[str, Any]], *, schedule: bool) -> None:
-        self.all = [
-            Region(Estimate.restored(x["estimate"]), Extent(*x["extent"]), x["gains"] and Gains(*x["gains"]), x["idle"], x["revisited"])
-            for x in saved
-        ]  # fmt: skip
+        self.all = [Region.restored(each) for each in saved]
         self._schedule, self._op, self._last = schedule, math.nan, Sample(*[math.nan] * 4)
         self._span = math.inf
         self._on_way: tuple[float, float] | None = None  # the error and the time at which a move counts as over

@@ -34,10 +34,13 @@ def design_for(
     if math.isnan(d) and controller.structure == "pid":  # a term whose strength is unknown is left out
         controller = replace(controller, structure="pi")
     if rate := controller.rate_limit or estimates[0].rate:
-        controller = replace(controller, rate_limit=rate, output=controller.output if goal.step else None)
+        controller = replace(controller, rate_limit=rate)
         plant = reduce(models[0], controller)
-        usual = USUAL_MOVE * op_range * abs(plant.gain) * min(1.0, 8 * plant.delay / (plant.lag or plant.delay))
-        goal = replace(goal, step=goal.step or sp_range or usual or 1.0)
+        reach = op_range * abs(plant.gain)  # the move of pv that all of op's range would hold
+        usual = USUAL_MOVE * reach * min(1.0, 8 * plant.delay / (plant.lag or plant.delay))
+        step = goal.step or min(sp_range or usual, 0.4 * op_range * abs(models[0].gain)) or 1.0
+        # Its integral winds up while it travels, and it cannot meet loads quickly anyway.
+        goal = replace(goal, step=step, focus="setpoint" if goal.focus == "balanced" else goal.focus)
     scale = p, (p if math.isnan(i) else i), (p if math.isnan(d) else d)
     return Design(models[0], controller, goal, tuple(models[1:]), preference, scale)
 

@@ -141,7 +141,7 @@ class Cutter:
         return abs(pv - self._origin) > 0.3 * self._reach and all(abs(pv - reading) <= band for reading in earlier)
 
     def _oscillates(self, error: float, op: float) -> bool:
-        """Regular swings that grow, or that only op's limits hold. Steady ones may be a periodic load's."""
+        """Regular swings that grow, fade slowly, or that only op's limits hold. Steady ones may be a load's."""
         swings = self._swings
         if not (abs(error) > 5 * self.grain and (error * self._side <= 0 or not swings)):
             if swings:
@@ -155,10 +155,11 @@ class Cutter:
             return False
         lengths = [later.start - earlier.start for earlier, later in pairwise(swings)]
         peaks = [swing.peak for swing in swings][:-1]
-        growth = min(later / earlier for earlier, later in zip(peaks, peaks[2:], strict=False))
+        growth, most = sorted(later / earlier for earlier, later in zip(peaks, peaks[2:], strict=False))
         unevenness = max(abs(math.log(a / b)) for a, b in zip(lengths, lengths[2:], strict=False))
         held = growth > 0.85 and sum(swing.saturated for swing in swings) >= 2
-        return unevenness < 0.3 and max(lengths) < 3 * min(lengths) and (held or growth > 1.15)
+        rings = 0.45 < growth <= most < min(0.88, 1.3 * growth) and self._start is None
+        return unevenness < 0.3 and max(lengths) < 3 * min(lengths) and (held or growth > 1.15 or rings)
 
     def _close(self) -> Stretch | None:
         start, self._start = self._start, None
@@ -179,7 +180,7 @@ class Cutter:
 
 
 def extent_of(stretch: Stretch) -> Extent:
-    """Of a stretch that `as_record` takes. op is averaged over a fifth of it, and pv stands in for a missing set point."""
+    """Of a stretch that `as_record` takes. op is averaged over a fifth of it."""
     _, sp, pv, op = stretch.rows[max(0, stretch.first - STILL) :].T
     op, width = op[np.isfinite(op)], max(1, len(op) // 5)
     steady = [np.median(op[:STILL]), *np.convolve(op, np.ones(width) / width, "valid")]

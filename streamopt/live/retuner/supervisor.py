@@ -19,7 +19,7 @@ from streamopt.live.publisher import Publish, Publisher
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
 from streamopt.live.retuner.learner import Learner, Lesson
-from streamopt.live.retuner.monitor import Monitor
+from streamopt.live.retuner.monitor import JITTER, Monitor
 from streamopt.live.retuner.probe import Probe
 from streamopt.live.retuner.regions import Regions
 from streamopt.live.retuner.scoring_basis import design_for, recommended
@@ -31,7 +31,6 @@ from streamopt.tuning.preference import Preference
 from streamopt.tuning.reduction import reduce
 
 COSTLY = 1.3  # times a region's own error, from which on a schedule is worth a word
-JITTER = 0.05  # the share of the output's range by which one sensor count may move it
 
 
 class Supervisor:
@@ -142,6 +141,8 @@ class Supervisor:
         if check := self._monitor.job(self._guard.delivery.in_use, early=early):
             self._monitor.take(await self._jobs.run(check))
             self._guard.set_veto(self._monitor.veto)
+            if finding := self._monitor.findings.get("rate_limit"):
+                self._learner.assume_rate(finding["rate"])
             self._last_status = None
 
     async def _take_lesson(self, lesson: Lesson) -> None:

@@ -167,10 +167,9 @@ def _measured(fit: _Fit, dt: float, controller: Controller) -> MeasuredControlle
         parts.append(f"its gains act {p:g} times as strongly as declared{_mistake(p)}")
     elif off.any():
         said = ", ".join(f"{name} {x:g}" for name, x in (("kp", p), ("ki", i), ("kd", d)) if math.isfinite(x))
-        tick = f", likely because it runs every {controller.sample_time * p / i:.3g} s and counts on {controller.sample_time:g}"
-        parts.append(
-            f"its terms act with the factors {said}{(_mistake(i / p) or tick) if abs(math.log(i / p)) > 0.18 else ''}"
-        )
+        tick = controller.sample_time * p / i
+        why = _mistake(i / p) or f", likely because it runs every {tick:.3g} s and counts on {controller.sample_time:g}"
+        parts.append(f"its terms act with the factors {said}{why * (abs(math.log(i / p)) > math.log(OTHER_SCALE))}")
     if abs(lag - controller.averaging_lag) > OTHER_LAG * dt:
         samples = 2 * lag / controller.sample_time + 1
         parts.append(f"op trails it by {lag:.3g} s, likely a filter, or an average of about {samples:.0f} outputs")

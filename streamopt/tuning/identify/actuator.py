@@ -32,29 +32,34 @@ def slewed(record: Record, rate: float) -> Record:
     return replace(record, op=np.array([times[moved], position[moved]]), rate=rate)
 
 
-def with_rate_limit(found: list[Candidate], known_rate: float | None, known_lag: float | None, op_range: float) -> list[Candidate]:
-    """The search again with the likeliest speed limit, if that explains the record clearly better or is known."""
+def with_rate_limit(
+    found: list[Candidate], known_rate: float | None, known_lag: float | None, op_range: float
+) -> list[Candidate]:
+    """The search again with the likeliest speed limit, if that is known or explains the record clearly better."""
     best, record = found[0], found[0].conditions[0].record
     jump = float(abs(np.diff(record.op[1], prepend=0.0)).max())
-    slews = [slew for slew in 3 * record.dt * 2.5 ** np.arange(6) if slew < min(record.span / 3, 6 * _slack(best))]
-    rates = [known_rate] if known_rate else [jump / slew for slew in slews] if len(record.jumps) else []
-    rates = [rate for rate in rates if rate * LONGEST_STROKE > op_range]
-    if not rates or record.period or rates[0] * record.dt > jump:
+    if record.period or (known_rate or 0.0) * record.dt > jump:
         return found
-    tried = min((_under(best, rate, jump) for rate in rates), key=criterion)
-    if not known_rate and tried.misfit > best.misfit + 10:
-        return found
-    usual = tried
+    if known_rate:
+        limited = search(slewed(record, known_rate), known_lag)
+        if not limited or criterion(limited[0]) > criterion(best) + 2 * RATE_PRICE:
+            return found
+        tried, price = limited[0], RATE_PRICE / 2  # of another rate, which might only trade with the delay
+    else:
+        slews = [slew for slew in 3 * record.dt * 2.5 ** np.arange(6) if slew < min(record.span / 3, 6 * _slack(best))]
+        rates = [jump / slew for slew in slews if jump / slew * LONGEST_STROKE > op_range and len(record.jumps)]
+        tried = min((_under(best, rate, jump) for rate in rates), key=criterion, default=best)
+        if not rates or tried.misfit > best.misfit + 10:
+            return found
+        limited, price = found, RATE_PRICE
     for factor in (1.4, 1.18, 1.08):
         rate = tried.conditions[0].record.rate
         near = (descend(_on(tried, slewed(record, rate * each))) for each in (factor, 1 / factor))
         tried = min(tried, *near, key=criterion)
-    if known_rate and criterion(tried) > criterion(usual) - RATE_PRICE / 2:  # it would only trade with the delay
-        tried = usual
-    limited = search(tried.conditions[0].record, known_lag)
-    return (
-        limited if limited and criterion(limited[0]) < criterion(best) + (10 if known_rate else -RATE_PRICE) else found
-    )
+    if criterion(tried) > criterion(limited[0]) - (price if known_rate else 0.0):
+        return limited
+    again = search(tried.conditions[0].record, known_lag)
+    return again if again and criterion(again[0]) < criterion(limited[0]) - price else limited
 
 
 def _slack(candidate: Candidate) -> float:

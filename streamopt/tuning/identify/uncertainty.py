@@ -99,6 +99,11 @@ class Knowledge:
         return [(each, behind) for each, behind in pairs if behind < RIVAL][:MOST_RIVALS]
 
     @property
+    def models(self) -> list[Model]:
+        """The best model, then its rivals'."""
+        return [self.best.model, *(rival.model for rival, _ in self.rivals)]
+
+    @property
     def sign_is_open(self) -> bool:
         pairs = zip(self.candidates, self._behind, strict=True)
         return any(each.direction != self.best.direction and behind < OTHER_SIGN for each, behind in pairs)
