@@ -82,7 +82,8 @@ class Monitor:
         healths, measured = checked
         if measured:
             self.measured = self.measured if _alike(measured, self.measured, self._controller) else measured
-            self.report("controller_mismatch", self.measured.finding and self.measured.finding.as_message())
+            mismatch = self.measured.finding
+            self.report("controller_mismatch", mismatch.as_message() if mismatch else None)
         recent, *slow = ({finding.kind: finding.as_message() for finding in each.findings} for each in healths)
         if slow:
             self._slow = {kind: finding for kind, finding in slow[0].items() if kind in _SLOW}
@@ -137,7 +138,7 @@ def _as_measured(finding: Message | None, controller: Controller) -> MeasuredCon
     """The controller that a stored finding tells of."""
     if finding is None:
         return MeasuredController(lag=controller.averaging_lag)
-    details = {key: finding[key] for key in ("scale", "lag") if key in finding}
+    details: Message = {key: finding[key] for key in ("scale", "lag") if key in finding}
     p, i, d = (math.nan if factor is None else factor for factor in details.get("scale", (1.0, 1.0, 1.0)))
     found = Finding(finding["kind"], finding["text"], details)
     return MeasuredController((p, i, d), details.get("lag", 0.0), bool(details), found)

@@ -66,7 +66,7 @@ class Regions:
 
     def __init__(self, saved: list[dict[str, Any]], *, schedule: bool) -> None:
         self.all = [Region.restored(each) for each in saved]
-        self._schedule, self._op, self._last = schedule, math.nan, Sample(*[math.nan] * 4)
+        self._schedule, self._op, self._last = schedule, math.nan, Sample(math.nan, math.nan, math.nan, math.nan)
         self._span = math.inf
         self._on_way: tuple[float, float] | None = None  # the error and the time at which a move counts as over
         self.outside: str | None = None

@@ -39,9 +39,8 @@ class Estimate:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Estimate":
         """From what `dataclasses.asdict` made of one."""
-        return cls(
-            **saved | {"model": Model(**saved["model"]), "variants": tuple(Model(**x) for x in saved["variants"])}
-        )
+        variants = tuple(Model(**variant) for variant in saved["variants"])
+        return cls(Model(**saved["model"]), variants, saved["fit"], saved["scatter"], saved.get("rate"))
 
 
 def frequency_response(model: Model, omega: np.ndarray) -> np.ndarray:
