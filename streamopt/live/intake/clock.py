@@ -37,6 +37,7 @@ class Clock:
         self._steps: deque[float] = deque(maxlen=9)
         self._seen: OrderedDict[float, int] = OrderedDict()
         self._stamp: float | None = None
+        self._last: Sample | None = None
         self._leap: Sample | None = None
         self._run: _Run | None = None
 
@@ -56,6 +57,15 @@ class Clock:
                 yield []
             else:
                 yield self._place(sample, arrival, first=n == 0)
+
+    def blank(self) -> Sample | None:
+        """A missing reading just after the last sample, for a message without a usable time. One marks a run."""
+        last = self._last
+        if last is None or math.isnan(last.pv):
+            return None
+        self._t = math.nextafter(last.t, math.inf)
+        self._last = Sample(self._t, last.sp, math.nan, math.nan, manual=last.manual)
+        return self._last
 
     def _in_burst(self, t: float) -> bool:
         """Messages that were queued somewhere arrive together, which says nothing of when they were measured."""
@@ -136,7 +146,8 @@ class Clock:
         if self._marks and self._marks[-1][0] == arrival:
             self._marks.pop()
         self._marks.append((arrival, self._t))
-        return sample._replace(t=self._t, gap=gap)
+        self._last = sample._replace(t=self._t, gap=gap)
+        return self._last
 
 
 def _content(sample: Sample) -> int:

@@ -34,6 +34,7 @@ class Parser:
         self._fruitless = 0
         self.command_topic = f"streamopt/{loop.name}/command"
         self.readings = [f"streamopt/{loop.name}/telemetry", *(self._signals.topics if self._signals else ())]
+        self._pv_topic = loop.signals.sources["pv"].topic if loop.signals else self.readings[0]
         self.topics = list(dict.fromkeys([*self._leaves, *self.readings]))
 
     def restart(self, t: float | None) -> None:
@@ -78,6 +79,11 @@ class Parser:
                 yield from self._native(topic, payload, arrival)
         except InputError as error:
             yield [self._reject(topic, error)]
+            if topic == self._pv_topic and not retained:
+                yield self._no_reading()
+
+    def _no_reading(self) -> list[Input]:
+        return [sample] if (sample := self._clock.blank()) else []
 
     def _replacement(self, leaf: str, payload: bytes, retained: bool) -> list[Input]:
         if not payload or (retained and payload == self._standing.get(leaf)):  # cleared, or repeated on reconnecting
@@ -95,6 +101,8 @@ class Parser:
             yield [self._reject(topic, f"it has no {', '.join(unreported)}; check the paths in [signals]")]
         if sample:
             yield from self._timed(topic, [sample], arrival)
+            if math.isnan(sample.pv):  # its time may be that of the last reading
+                yield self._no_reading()
 
     def _native(self, topic: str, payload: bytes, arrival: float) -> Iterator[list[Input]]:
         if self._signals:
@@ -113,6 +121,8 @@ class Parser:
             yield [self._reject(topic, faults[0])]
         if samples:
             yield from self._timed(topic, samples, arrival)
+        elif faults:
+            yield self._no_reading()
 
     def _timed(self, topic: str, samples: list[Sample], arrival: float) -> Iterator[list[Input]]:
         stamped = not any(math.isnan(sample.t) for sample in samples)
@@ -145,4 +155,4 @@ class Parser:
 
     def _reject(self, topic: str, cause: object) -> Rejected:
         self._counts["rejected"] += 1
-        return Rejected(f"Rejected a message on {topic}: {cause}.")
+        return Rejected(f"Rejected a message on {topic}: {cause}.", command=topic == self.command_topic)

@@ -109,6 +109,14 @@ def command(message: Any) -> Command:
         raise InputError(explain(error)) from None
 
 
+def action(payload: bytes) -> str | None:
+    """What a payload commands, if it is a command."""
+    try:
+        return command(decode(payload)).action
+    except InputError:
+        return None
+
+
 def preference(message: Any) -> Preference:
     if not isinstance(message, dict):
         raise InputError('a preference looks like {"limits": {"overshoot": 5}}')

@@ -37,9 +37,10 @@ class Command(BaseModel):
 
 
 class Rejected(NamedTuple):
-    """A message that could not be used, and why."""
+    """A message that could not be used, and why. `command` marks one that an operator is waiting to hear about."""
 
     reason: str
+    command: bool = False
 
 
 class Silence(NamedTuple):

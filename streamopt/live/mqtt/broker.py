@@ -2,11 +2,14 @@
 
 import asyncio
 import logging
+import secrets
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import amqtt.broker
+from amqtt.adapters import ReaderAdapter, WriterAdapter
+from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 from amqtt.session import Session
 
 from streamopt.errors import InputError
@@ -16,7 +19,29 @@ LOOPBACK = "127.0.0.1"
 
 
 class _Server(amqtt.broker.Broker):
-    """amqtt, with two departures from MQTT mended."""
+    """amqtt, with its departures from MQTT mended."""
+
+    async def _initialize_client_session(
+        self, reader: ReaderAdapter, writer: WriterAdapter, remote_address: str, remote_port: int
+    ) -> tuple[BrokerProtocolHandler, Session]:
+        """A client that comes back gets the messages kept for it in a new session, and must subscribe again.
+
+        amqtt 0.12 shares one session between the old connection and the new, so that the end of one breaks the other.
+        """
+        handler, session = await BrokerProtocolHandler.init_from_connect(reader, writer, self.plugins_manager)
+        session.client_id, session.parent = session.client_id or secrets.token_hex(8), 0
+        if not session.clean_session and session.client_id in self._sessions:
+            old = self._sessions[session.client_id][0]
+            session.retained_messages, old.retained_messages = old.retained_messages, asyncio.Queue()
+        await self._delete_session(session.client_id)
+        return handler, session
+
+    async def _publish_session_retained_messages(self, session: Session) -> None:
+        """amqtt 0.12 keeps nothing for an anonymous client, and marks what it has kept for others as retained."""
+        session.is_anonymous = False
+        while (handler := self._get_handler(session)) and not session.retained_messages.empty():
+            kept = session.retained_messages.get_nowait()
+            await handler.mqtt_publish(kept.topic, kept.data, 0, retain=False)
 
     async def _delete_session(self, client_id: str) -> None:
         """End the connection that has this client id, and send its will first, as MQTT requires [MQTT-3.1.4-2].

@@ -62,7 +62,8 @@ class Link:
     A broker keeps one connection for each `identifier`. Each connect waits to enter `permit()`, and leaves it once
     subscribed. `connections` counts the connects that have succeeded. In a flood, reading pauses for `rest()`
     seconds after each kilobyte. The subscriptions in `bulk` are made at QoS 0, since a broker's queue for QoS 1 is
-    short, and a flood in it would crowd out the other topics.
+    short, and a flood in it would crowd out the other topics. With `persistent`, the broker keeps the subscriptions
+    while nobody is connected under this identifier, and what came at QoS 1 meanwhile follows the next connect.
     """
 
     def __init__(
@@ -76,13 +77,14 @@ class Link:
         permit: Callable[[], contextlib.AbstractAsyncContextManager[None]] = contextlib.nullcontext,
         rest: Callable[[], float] = lambda: 0.0,
         bulk: Collection[str] = (),
+        persistent: bool = False,
     ) -> None:
         self.connected = asyncio.Event()
         self.connections = 0
         self.will, self._permit, self._rest = will, permit, rest
         self.refusal: str | None = None
         self._broker, self._subscriptions, self._on_message = broker, list(subscriptions), on_message
-        self._exact, self._bulk = set(subscriptions), bulk
+        self._exact, self._bulk, self._persistent = set(subscriptions), bulk, persistent
         self._connected_at = math.inf
         # Under one name, a new connection ends a half-dead one, whose will would otherwise come after our status.
         self._identifier = identifier or f"streamopt{secrets.token_hex(7)}"
@@ -206,6 +208,7 @@ class Link:
             self._broker.host,
             self._broker.port,
             identifier=self._identifier,
+            clean_session=not self._persistent,
             username=self._broker.username,
             password=self._broker.password,
             tls_context=self._broker.tls_context,

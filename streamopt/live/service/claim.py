@@ -77,6 +77,11 @@ class Claim:
         """Whether gains and probes may leave now."""
         return bool(self._term) and self.link.connected.is_set() and time.monotonic() < self._echoed + LEASE
 
+    @property
+    def caught_up(self) -> bool:
+        """Whether all has come that the broker kept while nobody served the loop. The first renewal is behind it."""
+        return self._echoed > -math.inf
+
     async def until_valid(self) -> None:
         while not self.valid:
             self._news.clear()
@@ -216,7 +221,8 @@ class Claim:
     def _renew(self) -> None:
         if self._term and self.link.connected.is_set():
             self._renewed_at = time.monotonic()
-            self.link.publish(self.topic, self._note("keep", self._term), retain=True, perishable=True)
+            qos = 0 if self.caught_up else 1  # at QoS 0 it could overtake the commands that the broker has kept
+            self.link.publish(self.topic, self._note("keep", self._term), qos=qos, retain=True, perishable=True)
 
     def _note(self, act: str, term: int) -> dict[str, Any]:
         note = {"v": 1, "act": act, "service": self._service, "term": term, "stamp": time.monotonic()}

@@ -9,6 +9,7 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 
+from streamopt.live.intake import payloads
 from streamopt.live.intake.parser import Parser
 from streamopt.live.intake.types import Command, Input, Rejected, Sample
 from streamopt.live.service.time_slices import TimeSlices
@@ -22,10 +23,28 @@ MOST_HOLDS = 1000  # that may wait unparsed once the room is used up
 LENGTH = 50_000  # parsed inputs
 SPARE = 100  # places beyond LENGTH, so that a flood of telemetry cannot shut out a command or a model
 REJECTIONS, REJECTION_PAUSE = 10, 10.0  # this many are reported at once, then one in so many seconds
+COMMAND_REJECTIONS, COMMAND_REJECTION_PAUSE = 200, 0.1  # the same for commands, which have an allowance of their own
 
 
 def is_hold(item: Input) -> bool:
     return isinstance(item, Command) and item.action == "hold"
+
+
+class _Allowance:
+    """Lets `most` rejections be reported at once, and then one in `pause` seconds."""
+
+    def __init__(self, most: int, pause: float) -> None:
+        self._most, self._pause = most, pause
+        self._left, self._at, self._unreported = float(most), time.monotonic(), 0
+
+    def report(self, reason: str, *, room: bool) -> Rejected | None:
+        now = time.monotonic()
+        self._left, self._at = min(self._most, self._left + (now - self._at) / self._pause), now
+        if self._left < 1 or not room:
+            self._unreported += 1
+            return None
+        unreported, self._unreported, self._left = self._unreported, 0, self._left - 1
+        return Rejected(f"{reason} So were {unreported} before it." if unreported else reason)
 
 
 class InputQueue:
@@ -49,7 +68,8 @@ class InputQueue:
         self._waiting.clear()
         self._full = self._ends_on_hold = False
         self._model = 0  # the number of the model that a newer one may replace
-        self._unreported, self._allowance, self._allowed_at = 0, float(REJECTIONS), time.monotonic()
+        self._rejections = _Allowance(REJECTIONS, REJECTION_PAUSE)
+        self._command_rejections = _Allowance(COMMAND_REJECTIONS, COMMAND_REJECTION_PAUSE)
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -59,7 +79,7 @@ class InputQueue:
 
     @property
     def hold_waits(self) -> bool:
-        """Whether a hold is in the queue, or an unparsed message that may be one."""
+        """Whether a hold is in the queue, parsed or not."""
         return bool(self.holds or self._unparsed_holds)
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -69,13 +89,13 @@ class InputQueue:
                 self._on_parsed(items)
             return
         room = ROOM if len(payload) > SHORT else 1.25 * ROOM  # so that long lists cannot shut out a command
-        may_hold = self._may_hold(topic, payload)
-        if self._unparsed_bytes + len(payload) > room and (self._unparsed_holds >= MOST_HOLDS or not may_hold):
+        hold = self.is_hold(topic, payload, retained)
+        if self._unparsed_bytes + len(payload) > room and (self._unparsed_holds >= MOST_HOLDS or not hold):
             self.refused += 1
             return
         self._unparsed.append(message)
         self._unparsed_bytes += len(payload) + OVERHEAD
-        self._unparsed_holds += may_hold
+        self._unparsed_holds += hold
         self._to_parse.set()
 
     async def parse_backlog(self) -> None:
@@ -86,7 +106,7 @@ class InputQueue:
                 self._to_parse.clear()
                 await self._to_parse.wait()
                 began = time.monotonic()
-            topic, payload, *_ = message = self._unparsed[0]
+            topic, payload, retained, _ = message = self._unparsed[0]
             try:
                 for items in self._parser.slices(*message):
                     self._on_parsed(items)
@@ -94,15 +114,17 @@ class InputQueue:
             finally:
                 self._unparsed.popleft()
                 self._unparsed_bytes -= len(payload) + OVERHEAD
-                self._unparsed_holds -= self._may_hold(topic, payload)
+                self._unparsed_holds -= self.is_hold(topic, payload, retained)
             began = await self._time_slices.give_way(began)
 
-    def _may_hold(self, topic: str, payload: bytes) -> bool:
-        return topic == self._parser.command_topic and len(payload) <= SHORT and b"hold" in payload
+    def is_hold(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """Whether a short message is a hold."""
+        live_command = topic == self._parser.command_topic and not retained
+        return live_command and len(payload) <= SHORT and payloads.action(payload) == "hold"
 
     def put(self, item: Input) -> None:
         if isinstance(item, Rejected):
-            self._reject(item.reason)
+            self._reject(item)
         elif isinstance(item, Sample):
             self._put_sample(item)
         elif isinstance(item, Model):
@@ -150,13 +172,7 @@ class InputQueue:
         self.refused += 1
         self._gap = True
 
-    def _reject(self, reason: str) -> None:
-        now = time.monotonic()
-        self._allowance = min(REJECTIONS, self._allowance + (now - self._allowed_at) / REJECTION_PAUSE)
-        self._allowed_at = now
-        if self._allowance < 1 or len(self) >= LENGTH:
-            self._unreported += 1
-            return
-        self._queue(Rejected(f"{reason} So were {self._unreported} before it." if self._unreported else reason))
-        self._allowance -= 1
-        self._unreported = 0
+    def _reject(self, item: Rejected) -> None:
+        allowance, spare = (self._command_rejections, SPARE // 2) if item.command else (self._rejections, 0)
+        if report := allowance.report(item.reason, room=len(self) < LENGTH + spare):
+            self._queue(report)

@@ -7,10 +7,10 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
-from streamopt.errors import InputError, StreamoptError
+from streamopt.errors import StreamoptError
 from streamopt.live.intake import payloads
 from streamopt.live.intake.parser import Parser
-from streamopt.live.intake.types import Command, Input
+from streamopt.live.intake.types import Command, Input, Rejected
 from streamopt.live.loopfile import Loop
 from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.service.claim import Claim
@@ -25,6 +25,8 @@ from streamopt.live.store.history import History
 log = logging.getLogger(__name__)
 
 FIRST_RESTART, LAST_RESTART = 1.0, 60.0  # seconds
+BROKER_QUEUE = 1000  # messages that Mosquitto keeps for an absent client, by default; it drops any more
+LATE = "it was sent while no service had the loop, and only a hold is obeyed late. Send it again if it is still wanted"
 
 
 class LoopRunner:
@@ -48,12 +50,14 @@ class LoopRunner:
             permit=self._permit,
             rest=self.time_slices.rest,
             bulk=self.parser.readings,
+            persistent=True,
         )
         self.counts: Counter[str] = Counter()
         self.on_front: Callable[[float], None] = lambda _seconds: None
         self.session: ActiveSession | None = None
         self._serving: asyncio.Task[None] | None = None
         self._hold_missed = self._succeeding = self._stood_by = False
+        self._kept = 0  # messages that came on this connection before the claim had caught up
 
     @property
     def state(self) -> str:
@@ -87,6 +91,7 @@ class LoopRunner:
                 await self._stop_serving()
                 self._succeeding, self._stood_by = True, self.claim.standing_by
                 self._serving = asyncio.create_task(self._serve())
+            self._kept = 0
             yield
         if self._hold_missed and self.session:
             self._hold_missed = False
@@ -138,15 +143,34 @@ class LoopRunner:
             self._hold_missed |= session.owes_hold
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        late = not (retained or self.claim.caught_up)
+        if late:
+            self._count_kept()
         if topic == self.claim.topic:
             self.claim.hear(payload, retained)
+        elif late and topic in self.parser.readings:
+            return
+        elif late and topic == self.parser.command_topic and (action := payloads.action(payload)) not in ("hold", None):
+            self._take([Rejected(f"Refused {action}: {LATE}.", command=True)])
         else:
             self.queue.receive(topic, payload, retained)
+            if self.queue.is_hold(topic, payload, retained):  # it may wait behind a long message
+                self._share_hold()
+
+    def _count_kept(self) -> None:
+        self._kept += 1
+        if self._kept == BROKER_QUEUE:
+            text = "Holding, since so many messages waited at the broker that it may have dropped a hold. Send resume."
+            self._take([Rejected(text), Command(action="hold")])
+
+    def _share_hold(self) -> None:
+        """In case this process ends before the hold is handled."""
+        if not self.claim.rival and (held := on_hold(self.claim.handover)) is not self.claim.handover:
+            self.claim.share(held)
 
     def _take(self, items: list[Input]) -> None:
-        holds = any(map(is_hold, items))
-        if holds and not self.claim.rival:  # in case this process ends before it is handled
-            self.claim.share(on_hold(self.claim.handover))
+        if holds := any(map(is_hold, items)):
+            self._share_hold()
         if self.session:
             self.session.take(items)
         else:
@@ -154,9 +178,8 @@ class LoopRunner:
 
     def _on_standby_command(self, payload: bytes) -> None:
         """A command that comes while the loop is not ours: its owner may be frozen, and never act on it."""
-        with contextlib.suppress(InputError):
-            if (action := payloads.command(payloads.decode(payload)).action) in ("hold", "resume"):
-                self._hold_missed = action == "hold"
+        if (action := payloads.action(payload)) in ("hold", "resume"):
+            self._hold_missed = action == "hold"
 
     def _report(self, error: Exception, pause: float) -> None:
         expected = isinstance(error, StreamoptError)

@@ -80,7 +80,7 @@ class ActiveSession:
 
     @property
     def owes_hold(self) -> bool:
-        return bool(self.queue.holds or (self._item and is_hold(self._item)))
+        return bool(self.queue.hold_waits or (self._item and is_hold(self._item)))
 
     @property
     def age(self) -> float | None:
@@ -97,7 +97,7 @@ class ActiveSession:
                 self._supervisor.expect(item)
             self.queue.put(item)
         self._skip_if_kept_back()
-        if self.recorder.unwritten >= BATCH and not self._failure.done():
+        if (self.recorder.unwritten >= BATCH or any(map(is_hold, items))) and not self._failure.done():
             try:
                 self.recorder.commit()
             except StoreError as error:
@@ -253,7 +253,7 @@ class ActiveSession:
             self.recorder.commit(snapshot=stamped, **rows)
             self._saved = snapshot
             handover = handover_of(stamped)
-            self._runner.claim.share(on_hold(handover) if self.queue.holds else handover)
+            self._runner.claim.share(on_hold(handover) if self.queue.hold_waits else handover)
         if audit := rows.get("audit"):
             self._runner.history.add_audit(*audit)
 

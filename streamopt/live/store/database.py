@@ -270,7 +270,7 @@ def _encode(item: Input) -> tuple[str, str]:
             return "preference", encode(item.as_message())
         case Command():
             return "command", item.model_dump_json(exclude_unset=True)
-    return "rejected" if isinstance(item, Rejected) else "silence", encode(item)
+    return "rejected" if isinstance(item, Rejected) else "silence", encode(item[:1])
 
 
 def _decode(kind: str, body: str) -> Input:

@@ -1,4 +1,4 @@
-"""Two services and one loop, on real brokers."""
+"""One loop with two services, or for a while with none, on real brokers."""
 
 import asyncio
 import contextlib
@@ -14,7 +14,7 @@ import pytest
 from streamopt.live.loopfile import Loop
 from streamopt.live.mqtt.broker import embedded_broker
 from streamopt.live.mqtt.connection import Broker, Link
-from streamopt.live.service import claim
+from streamopt.live.service import claim, runner
 from streamopt.live.service.serve import serve
 from streamopt.live.store.database import reading
 from streamopt.live.store.replay import replay_session
@@ -28,6 +28,7 @@ limits = {max_noise_gain = 20}
 search = {population = 20}
 guard = {dwell = 0}
 """
+MODEL = {"num": [2.0], "den": [30, 1], "delay": 5}
 BRISK = {"RENEWAL": 0.25, "LEASE": 2.0, "EXPIRY": 3.0, "GRACE": 0.5}
 PATIENT = {"EXPIRY": 1000.0}  # so that only a will frees the loop
 
@@ -173,7 +174,7 @@ async def test_a_frozen_owner_is_replaced_on_hold_and_wakes_to_stand_by(broker, 
         async with service(broker, tmp_path / "b"):
             await until(lambda: told(caplog, "standby"))
             os.kill(owner, signal.SIGSTOP)
-            site.say("model", num=[6.0], den=[30, 1], delay=5)  # which it will find on waking
+            site.link.publish(ROOT + "model", MODEL | {"num": [6.0]})  # at QoS 0, so only it finds this, on waking
             site.say("command", action="hold")
             await until(lambda: site.status.get("held"))
             before = sent(tmp_path / "a")
@@ -243,7 +244,7 @@ async def test_an_owner_that_is_cut_off_gets_nothing_through_when_the_network_he
     async with network, Site(broker).running() as site, service(Broker(*network.sockets[0].getsockname())):
         await until(lambda: site.status.get("trouble", "none yet") is None)
         whole.clear()  # it still hears, so it decides, and its gains wait in the network
-        site.say("model", num=[8.0], den=[30, 1], delay=5)
+        site.link.publish(ROOT + "model", MODEL | {"num": [8.0]})  # at QoS 0, so no successor gets it
         await until(lambda: told(caplog, "gains_sent"))
         async with service(broker):
             await until(lambda: site.all("claim", act="keep", term=2))
@@ -287,3 +288,118 @@ async def test_the_sample_acl_allows_the_claim_and_one_that_does_not_is_named(
             await until(lambda: told(caplog, "claim_refused"))
             assert "topic readwrite streamopt/+/claim" in told(caplog, "claim_refused")[0]
             assert site.all("claim", act="ask") and not site.all("claim", act="bid") and not site.status
+
+
+async def command(site, *actions):
+    """Returns once the broker has them all."""
+    before = len(site.all("command"))
+    for n, action in enumerate(actions, 1):
+        site.say("command", action=action)
+        if n % 500 == 0 or n == len(actions):
+            await until(lambda n=n: len(site.all("command")) == before + n)
+
+
+async def stopped(site):
+    await until(lambda: site.status["state"] == "offline")
+    site.heard.clear()
+
+
+async def ready_but_held(site):
+    await until(lambda: site.status.get("held") and site.status["proposal"] and site.status["trouble"] is None)
+    assert not site.all("gains")
+
+
+def refusals(site):
+    return [event["text"].partition(":")[0] for event in site.all("events", kind="message_rejected")]
+
+
+@pytest.mark.parametrize("with_state", [True, False])
+async def test_of_commands_sent_to_a_stopped_service_only_a_hold_is_obeyed(broker, tmp_path, with_state):
+    state = tmp_path / "state" if with_state else None
+    stale = ["approve", "apply", "rollback", "probe"] * 15  # more than a broker has in flight
+    async with Site(broker).running() as site:
+        async with service(broker, state):
+            await until(lambda: site.status)
+        await stopped(site)
+        site.say("model", **MODEL)
+        await command(site, *stale, "hold", "resume")
+        async with service(broker, state):
+            await ready_but_held(site)
+            assert refusals(site) == [f"Refused {action}" for action in (*stale, "resume")]
+            await command(site, "resume")
+            await until(lambda: site.all("events", kind="gains_confirmed"))
+        await stopped(site)
+        async with service(broker, state):
+            await until(lambda: site.status)
+            assert not site.status["held"]
+    assert not state or await verdicts(state) == {"match"}
+
+
+async def test_a_hold_sent_after_a_kill_reaches_another_machine(mosquitto, tmp_path):
+    address = Broker.parse(mosquitto.url)
+    async with Site(address).running() as site:
+        async with process(address, tmp_path / "a", PATIENT):
+            await until(lambda: site.status)
+        await stopped(site)
+        site.say("model", **MODEL)
+        await command(site, "hold")
+        async with service(address):
+            await ready_but_held(site)
+
+
+async def test_a_hold_sent_during_a_reconnect_comes_before_the_gains(mosquitto):
+    address, whole, wires = Broker.parse(mosquitto.url), asyncio.Event(), []
+
+    async def pump(reader, writer):
+        while data := await reader.read(65536):
+            writer.write(data)
+        writer.close()
+
+    async def relay(reader, writer):
+        await whole.wait()
+        answers, onward = await asyncio.open_connection(address.host, address.port)
+        wires.extend([writer, onward])
+        await asyncio.gather(pump(reader, onward), pump(answers, writer), return_exceptions=True)
+
+    whole.set()
+    network = await asyncio.start_server(relay, "127.0.0.1", 0)
+    async with network, Site(address).running() as site, service(Broker(*network.sockets[0].getsockname())):
+        await until(lambda: site.status.get("trouble", "none yet") is None)
+        whole.clear()
+        for wire in wires:
+            wire.close()
+        await stopped(site)
+        site.say("model", **MODEL)
+        await command(site, *["probe"] * 150, "hold")
+        whole.set()
+        await until(lambda: site.status.get("held") and site.status["model"])
+        assert not site.all("gains")
+
+
+async def test_a_full_queue_at_the_broker_may_have_lost_a_hold_so_the_loop_holds(mosquitto):
+    address = Broker.parse(mosquitto.url)
+    async with Site(address).running() as site:
+        async with service(address):
+            await until(lambda: site.status)
+        await stopped(site)
+        await command(site, *["probe"] * (runner.BROKER_QUEUE + 50), "hold")
+        async with service(address):
+            await until(lambda: site.status.get("held"))
+            assert "may have dropped a hold" in refusals(site)[-1]
+
+
+async def test_old_telemetry_and_a_retained_command_are_ignored(mosquitto):
+    address = Broker.parse(mosquitto.url)
+    site = Site(address)
+    async with site.link:
+        site.link.publish(ROOT + "command", {"action": "hold"}, qos=1, retain=True)
+        await until(lambda: site.all("command"))
+        async with service(address):
+            await until(lambda: site.status)
+        await stopped(site)
+        for t in range(50):
+            site.say("telemetry", t=t, sp=50, pv=50, op=40)
+        await command(site, "probe")
+        async with service(address):
+            await until(lambda: site.status and refusals(site))
+            assert not site.status["held"] and "samples" not in site.status["counts"]

@@ -40,8 +40,8 @@ async def test_the_documented_metrics_follow_a_loop_whatever_its_name(mosquitto,
         service = asyncio.create_task(serve([Loop.parse(LOOP)], broker, metrics_port=0))
         try:
             await up.wait()
-            link.publish(root + "telemetry", [{"t": t, "sp": 5, "pv": 5 + t % 3 / 1e4, "op": 40} for t in range(160)])
             link.publish(root + "telemetry", "{")
+            link.publish(root + "telemetry", [{"t": t, "sp": 5, "pv": 5 + t % 3 / 1e4, "op": 40} for t in range(160)])
             link.publish(root + "model", {"num": [2.0], "den": [30, 1], "delay": 5.0})
             link.publish(root + "command", {"action": "apply", "model": 1, "kp": 0.5, "ki": 0.02})
             found = await reach("confirming")

@@ -100,3 +100,10 @@ async def test_a_full_queue_refuses_telemetry_once_marks_the_gap_and_still_takes
 
 async def test_a_flood_of_rejections_is_thinned():
     assert len(await through_queue([Rejected("No."), None] * 5000)) == queue_module.REJECTIONS
+
+
+async def test_rejected_commands_have_an_allowance_of_their_own(monkeypatch):
+    monkeypatch.setattr(queue_module, "COMMAND_REJECTION_PAUSE", 1000.0)
+    (command,) = Parser(OVEN).read(COMMAND, b'{"action": "hlod"}', False, 0.0)
+    got = await through_queue([Rejected("No.")] * 500 + [command] * 500 + [None])
+    assert got[queue_module.REJECTIONS :] == [Rejected(command.reason)] * queue_module.COMMAND_REJECTIONS

@@ -173,7 +173,7 @@ async def test_silence_is_told_once_and_the_heartbeat_carries_the_counts(mosquit
         await asyncio.sleep(1.2)
     with reading(tmp_path / "state") as store:
         kinds = [type(item).__name__ for _, item in store.inputs(1)]
-    assert kinds[kinds.index("Sample") :] == ["Sample"] * 20 + ["Rejected"] * 10 + ["Silence"]
+    assert kinds[kinds.index("Sample") :] == ["Sample"] * 20 + ["Rejected", "Sample"] + ["Rejected"] * 9 + ["Silence"]
 
 
 async def test_gains_are_withheld_while_a_hold_waits_behind_a_search(mosquitto):
