@@ -12,6 +12,7 @@ from streamopt.live.loopfile import Loop, filtered
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
 from streamopt.tuning.goal import OBJECTIVES
+from streamopt.tuning.reduction import reduce
 
 UNSTABLE = "unstable on the present model"
 NOISE_LEEWAY = 1.25  # the default limit moves with the estimate of the noise, which alone is no reason to retune
@@ -109,25 +110,34 @@ def improve(
 
 
 def retreat(
-    design: Design, loop: Loop, present: Gains, previous: Gains, why: str, *, oscillating: bool
+    design: Design, loop: Loop, present: Gains, previous: Gains, why: str, *, oscillating: bool, fallback: bool = False
 ) -> Proposal | None:
     """The previous gains, or gentler ones than those in use where the previous are unsafe."""
     ms = design.score([present, previous])["ms"]
     # An oscillation shows the model to be too hopeful, so gains that it finds less robust are not to be trusted.
-    if ms[1] <= min(design.limits["ms"], ms[0] if oscillating else math.inf):
+    # Nor are gains that are hardly gentler, which would oscillate too.
+    helps = not oscillating or (ms[1] <= ms[0] and (fallback or _is_gentler(design, previous, present)))
+    if ms[1] <= design.limits["ms"] and helps:
         return Proposal(previous, f"rollback: {why}", urgent=True, rollback=True)
     kp, ki, kd, _ = present
     ladder = [filtered(loop.controller, k * kp, k**2 * ki, k * kd) for k in (0.5, 0.35, 0.25, 0.7, 0.1)]
     for gentler in _as_run(loop, ladder):
         if design.score(gentler)["ms"][0] <= design.limits["ms"]:
-            reason = f"detuned: {why}, and the previous gains are unsafe on the present model"
+            reason = f"detuned: {why}, and the previous gains would be unsafe too"
             return Proposal(gentler, reason, urgent=True, rollback=True)
     return None
 
 
+def _is_gentler(design: Design, gains: Gains, than: Gains) -> bool:
+    """Whether the controller's gain is clearly lower where the loop would oscillate."""
+    s = 1.5j / reduce(design.model, design.controller).delay
+    ours, theirs = (abs(kp + ki / s + kd * s / (tf * s + 1)) for kp, ki, kd, tf in (gains, than))
+    return ours < 0.65 * theirs
+
+
 def fall_back(design: Design, loop: Loop, present: Gains, trusted: Gains, why: str) -> Proposal | None:
     """The gains that a person last chose, or else gentler ones than those in use, for a plant that is not known."""
-    found = retreat(design, loop, present, trusted, why, oscillating=True)
+    found = retreat(design, loop, present, trusted, why, oscillating=True, fallback=True)
     if found is None:
         return None
     chosen = "back to the gains that a person chose" if found.gains == trusted else "detuned"

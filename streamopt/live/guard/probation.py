@@ -36,7 +36,7 @@ class Probation:
         self._move: _Move | None = None
         self._before: list[_Move] = []
         self._after: deque[_Move] = deque(maxlen=MOVES)
-        self._oscillated = False
+        self._oscillated, self._sp_travel = False, 0.0
 
     def add(self, sample: Sample, count: float, settling: float) -> None:
         """`count` is the sensor's step or noise, and `settling` how long a step response should take."""
@@ -50,6 +50,7 @@ class Probation:
             self._move = _Move(sample.t, abs(sample.sp - last.sp))
             self._swings.clear()
         elif not math.isnan(error):
+            self._sp_travel += abs(sample.sp - last.sp) if math.isfinite(last.sp) else 0.0
             self._swing(sample.t, error, 3 * count)
             if move := self._move:
                 move.errors.append(move.errors[-1] + abs(error) / move.size * (sample.t - move.start - move.times[-1]))
@@ -116,6 +117,9 @@ class Probation:
             self._swings.append((self._peak, t - self._crossed))
             if self._move and self._crossed > self._move.start + 1e-9 and len(self._move.times) > 3:
                 self._move.swings.append((self._peak / self._move.size, t - self._crossed))
+            if self._sp_travel > 0.5 * self._peak:  # the error only follows a set point that wanders
+                self._swings.clear()
+            self._sp_travel = 0.0
             self._side, self._peak, self._crossed = math.copysign(1, error), 0.0, t
         self._peak = max(self._peak, error * self._side)
 

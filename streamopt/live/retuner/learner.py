@@ -17,6 +17,7 @@ from streamopt.tuning.identify.candidate import Candidate
 from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.response import AT_REST
 from streamopt.tuning.identify.search import pool, search, search_warm_up
+from streamopt.tuning.identify.structures import INVERSE_RESPONSE
 from streamopt.tuning.identify.uncertainty import Estimate, Knowledge, difference
 from streamopt.tuning.model import Model
 from streamopt.tuning.reduction import reduce
@@ -114,7 +115,9 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
         if rate and (memory.rate or any(0.7 < x.rate / rate < 1.4 for x in (*memory.rivals, *memory.support))):
             found, memory = limited, replace(memory, rate=memory.rate or rate)
     last = _Studied(found, extent_of(stretch), rate) if found else None
-    if last is None or not last.error <= VAGUE:
+    # Only a jump in op shows pv going the wrong way; under a smooth op, that structure fits the controller's reaction.
+    unseen = last and last.best.structure == INVERSE_RESPONSE and not len(last.best.conditions[0].record.jumps)
+    if last is None or unseen or not last.error <= VAGUE:
         return Lesson("nothing", "The response to the last step could not be told from noise and loads.")
     # A loop that excites itself is explained by its plant, harmonics and all. A load's swings are left to the drift.
     if last.best.conditions[0].drift[1] * record.period > 8 * 2 * math.pi * record.span:

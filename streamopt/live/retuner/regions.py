@@ -133,7 +133,7 @@ class Regions:
         op, sp = (extent.op_low + extent.op_high) / 2, (extent.sp_low + extent.sp_high) / 2
         for old in self.all:
             same_place = old.extent.op_beyond(op, op) <= OP_MARGIN * self._span and self._has_sp(old, sp)
-            alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.2
+            alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.17
             if same_place or (alike and old is self.all[0]):
                 new.extent |= old.extent
                 news = news or ("" if alike else " The plant has changed at this operating point.")

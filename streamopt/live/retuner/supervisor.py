@@ -160,7 +160,7 @@ class Supervisor:
             self._guard.doubted, self._objection = False, None
             self._probe.informed()
         if estimate := lesson.estimate:
-            crossover = 0.5 / reduce(estimate.model, self.loop.controller).delay
+            crossover = 0.8 / reduce(estimate.model, self.loop.controller).delay
             await self._adopt(
                 estimate, lesson.text + (regions.learn(estimate, lesson.extent, crossover) if lesson.extent else "")
             )

@@ -15,7 +15,10 @@ from streamopt.live.publisher import Publisher
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
 from streamopt.tuning.design import Design
+from streamopt.tuning.health import Health, diagnose
 from streamopt.tuning.identify import identify
+from streamopt.tuning.identify.actuator import slewed
+from streamopt.tuning.identify.record import make_record
 from streamopt.tuning.identify.uncertainty import Estimate
 from streamopt.tuning.model import Model
 
@@ -31,13 +34,21 @@ def versions() -> dict[str, str]:
 @cache
 def warm_up() -> str:
     """A digest of every digit of the results."""
-    return hashlib.sha256(repr([_fit(), asyncio.run(_search())]).encode()).hexdigest()
+    return hashlib.sha256(repr([_fit(), _diagnose(), asyncio.run(_search())]).encode()).hexdigest()
 
 
-def _fit() -> Model:
+def _fit() -> list[Any]:
     t = np.arange(80.0)
     pv = 1 - np.exp(-np.maximum(t - 13, 0) / 8) + np.random.default_rng(0).normal(0, 0.01, len(t))
-    return identify(t, t >= 10, pv).model
+    op = 1.0 * (t >= 10)
+    return [identify(t, op, pv).model, slewed(make_record(t, op, t, pv), 0.2).op.tolist()]
+
+
+def _diagnose() -> Health:
+    """A sticking valve's limit cycle, which takes every check."""
+    t = np.arange(600.0)
+    op, pv = 50 + abs(t % 60 - 30) / 7, np.sign((t + 58) % 60 - 30) + np.random.default_rng(0).normal(0, 0.05, len(t))
+    return diagnose(t, op, pv, 0 * t, output=(0, 100))
 
 
 async def _search() -> list[Any]:

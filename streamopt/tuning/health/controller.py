@@ -17,7 +17,7 @@ from streamopt.tuning.identify import faults
 
 SPAN = 4  # samples over which a change is taken
 FEWEST = 12  # changes that stand out of the noise
-CLOSE, CERTAIN, FAR = 0.08, 0.2, 0.6  # what is left of op's changes: by a match, by a sure fit, by a clear mismatch
+CLOSE, CERTAIN, FAR = 0.04, 0.2, 0.6  # what is left of op's changes: by a match, by a sure fit, by a clear mismatch
 OTHER_SCALE, OTHER_LAG = 1.2, 1.4  # a factor, and a number of samples, from which on a difference is reported
 _MISTAKES = {
     60.0: "minutes taken for seconds",
@@ -27,7 +27,7 @@ _MISTAKES = {
     1.8: "°F taken for °C",
     1000.0: "milliseconds taken for seconds",
 }
-_AVERAGED = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, 32)
+_AVERAGED = (2, 3, 4, 5, 6, 8, 10, 12, 14, 17, 20, 25, 32)
 _LAGS = (0.7, 1.5, 2.5, 4, 6, 9, 14)
 
 
@@ -64,11 +64,14 @@ def measure_controller(
     jitter = abs(gains.kp) + abs(gains.kd) / (gains.tf + controller.sample_time)
     noise = 1.5 * jitter * max(faults.noise(pv), faults.resolution(pv) / 2)
     asked = _over_span(terms.sum(axis=0))
-    loud = _recent(abs(asked) > 5 * noise, SPAN) & _is_free(t, op, sp - pv, dt, controller)
+    rounding = 0.6 * faults.resolution(op)
+    loud = _recent((abs(asked) > 5 * noise) | (abs(changes) > 5 * max(noise, rounding)), SPAN) & _is_free(
+        t, op, sp - pv, dt, controller
+    )
     span = np.ptp(controller.output) if controller.output else abs(op).max()
     if loud.sum() < FEWEST or max(abs(asked[loud]).max(), abs(changes[loud]).max()) < 0.003 * span:
-        return None
-    size, rounding = _rms(changes[loud]), 0.6 * faults.resolution(op)
+        return _unexplained("stands still or jumps, unlike") if _ignores(op, terms, controller) else None
+    size = _rms(changes[loud])
     declared_lag = controller.averaging_lag
     usual = _smoothed(terms, np.ones(max(1, round(2 * declared_lag / dt) + 1)))
 
@@ -86,13 +89,27 @@ def measure_controller(
     if explains(best, CERTAIN) and best.error < 0.1 and not (best.scale <= 0).any():
         return _measured(best, dt, controller)
     if declared.left > max(FAR * size, 2 * rounding, 2 * noise):
-        how = "moves the other way than" if alike.scale[0] < 0 and explains(alike, FAR) else "does not follow"
-        text = (
-            f"op {how} the declared PID, and no scale or lag explains it. No gains will be sent. Check the form, the "
-            "sign, and whether op is the PID's own output, without feed-forward or a ramp on the set point."
-        )
-        return MeasuredController(is_certain=False, finding=Finding("controller_mismatch", text, {}, 0.9))
+        is_reversed = alike.scale[0] < 0 and explains(alike, FAR)
+        return _unexplained("moves the other way than" if is_reversed else "does not follow")
     return None
+
+
+def _unexplained(how: str) -> MeasuredController:
+    text = (
+        f"op {how} the declared PID, and no scale or lag explains it. No gains will be sent. Check the form, the sign, "
+        "and that op is the PID's own output in automatic, without feed-forward or a ramp on the set point."
+    )
+    return MeasuredController(is_certain=False, finding=Finding("controller_mismatch", text, {}, 0.9))
+
+
+def _ignores(op: np.ndarray, terms: np.ndarray, controller: Controller) -> bool:
+    """Whether op moves only in a few jumps, and between them stands inside its limits while much is asked of it."""
+    starts = np.flatnonzero(np.diff(op, prepend=np.nan))
+    if not controller.output or controller.deadband or not 2 <= len(starts) < len(op) / 20:
+        return False
+    low, high = controller.output
+    asked = (np.add.reduceat(terms.sum(axis=0), starts) - terms.sum(axis=0)[starts])[(low < op[starts]) & (op[starts] < high)]
+    return np.count_nonzero(abs(asked) > max(0.1 * (high - low), 1.5 * faults.resolution(op))) >= 1
 
 
 def _rms(values: np.ndarray) -> float:
@@ -144,7 +161,7 @@ def _fits(terms: np.ndarray, changes: np.ndarray, loud: np.ndarray, rounding: fl
     for weights in (np.ones(1), np.eye(2)[1], np.eye(3)[2], *map(np.ones, _AVERAGED), *lagging):
         lag, parts = float(weights @ np.arange(len(weights)) / weights.sum()), _smoothed(terms, weights)[:, loud]
         target, sizes = changes[loud], np.sqrt(np.square(parts).sum(axis=1))
-        shown = sizes > 0.02 * sizes[0]
+        shown = sizes > 0
         for rows in (parts.sum(axis=0)[None], parts[shown]):
             inverse = np.linalg.pinv(rows @ rows.T)
             found = inverse @ rows @ target

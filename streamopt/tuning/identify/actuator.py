@@ -49,14 +49,14 @@ def with_rate_limit(
         slews = [slew for slew in 3 * record.dt * 2.5 ** np.arange(6) if slew < min(record.span / 3, 6 * _slack(best))]
         rates = [jump / slew for slew in slews if jump / slew * LONGEST_STROKE > op_range and len(record.jumps)]
         tried = min((_under(best, rate, jump) for rate in rates), key=criterion, default=best)
-        if not rates or tried.misfit > best.misfit + 10:
+        if not rates or tried.misfit > best.misfit + 3:
             return found
         limited, price = found, RATE_PRICE
     for factor in (1.4, 1.18, 1.08):
         rate = tried.conditions[0].record.rate
         near = (descend(_on(tried, slewed(record, rate * each))) for each in (factor, 1 / factor))
         tried = min(tried, *near, key=criterion)
-    if criterion(tried) > criterion(limited[0]) - (price if known_rate else 0.0):
+    if criterion(tried) > criterion(limited[0]) - (price if known_rate else price / 2):
         return limited
     again = search(tried.conditions[0].record, known_lag)
     return again if again and criterion(again[0]) < criterion(limited[0]) - price else limited

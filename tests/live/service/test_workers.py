@@ -188,7 +188,7 @@ async def test_slices_find_what_an_unbroken_search_does_and_rest_small(patience)
         assert len(packed) < 100_000
 
 
-def test_the_rehearsal_leaves_no_kernel_to_compile():
+def test_the_warm_up_leaves_no_kernel_to_compile():
     script = f"""if True:
         import asyncio, gc, runpy, numba
         from streamopt.live.service.warm_up import warm_up
