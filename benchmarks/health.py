@@ -15,6 +15,7 @@ from streamopt.tuning.health import Health, diagnose
 
 CAUSES = ("healthy", "stiction", "tuning", "load", "saturation", "rate_limit", "quantisation", "frozen")
 DRAWN = ("healthy",) * 6 + ("stiction",) * 6 + ("tuning", "load") * 2 + CAUSES[4:]
+TWISTS = ("cascade", "short", "filtered", "coarse", "noisy", "oversampled", "wandering", "passing")
 PLANTS = {  # ranges of the lag, the second lag and the delay, in samples
     "flow": ((1, 6), (0.2, 1), (1, 3)),
     "pressure": ((6, 25), (0.5, 3), (1, 4)),
@@ -41,12 +42,17 @@ def sticky_valve(rng):
     return move, model, band
 
 
-def simulate(seed):
-    """A loop's fault, a description, and its t, op, pv and sp."""
+def simulate(seed, twist=None):
+    """A loop's fault, a description, and its t, op, pv and sp. A `twist` makes it harsh, and half of those stick."""
     rng = np.random.default_rng(seed)
     cause, kind = rng.choice(DRAWN), rng.choice(list(PLANTS))
-    lag, second, delay = (rng.uniform(*ends) for ends in PLANTS[kind])
+    if twist:
+        cause = rng.choice(["stiction", "healthy", "load", "tuning"], p=[0.5, 0.25, 0.15, 0.1])
+        kind = rng.choice(["flow", "pressure"]) if twist == "cascade" else kind
+    slower = 8 if twist == "oversampled" else 1
+    lag, second, delay = (slower * rng.uniform(*ends) for ends in PLANTS[kind])
     gain, delay, smooth = rng.uniform(0.5, 2.5), round(delay), rng.choice([0, 0, 0.5, 0.7])
+    smooth = 0.9 if twist == "filtered" else smooth
     dead = delay + second + smooth / (1 - smooth) + 0.5
     closed = dead * rng.uniform(1.2, 3) + lag * rng.uniform(0.05, 0.4)
     kp = lag / gain / (closed + dead)
@@ -54,7 +60,7 @@ def simulate(seed):
     a, b = 1.0 if kind == "level" else np.exp(-1 / lag), np.exp(-1 / second)
     push = gain / lag if kind == "level" else gain * (1 - a)
     if cause == "tuning":
-        z = np.exp(1j * np.geomspace(0.01, 3, 2000))
+        z = np.exp(1j * np.geomspace(0.01 / slower, 3, 2000))
         loop = (kp + ki / (1 - 1 / z)) * push / (z - a) * (1 - b) / (1 - b / z) * z**-delay
         loop *= (1 - smooth) / (1 - smooth / z)
         factor = rng.uniform(0.9, 1.1) / abs(
@@ -62,7 +68,8 @@ def simulate(seed):
         )
         kp, ki = kp * factor, ki * factor
     every = 1 if kind == "flow" else rng.choice([1, 1, 2, 3 if kind == "pressure" else 5])
-    n = int(min(max(rng.uniform(1000, 3000), 150 * (closed + dead)), 4000 * every))
+    n = int(min(max(rng.uniform(1000, 3000), 150 * (closed + dead)), 4000 * every * slower))
+    n //= 4 if twist == "short" else 1
     k, noise = np.arange(n), gain * np.exp(rng.uniform(np.log(0.01), np.log(0.15))) / max(1, kp * gain / 3)
     sp, load = np.full(n, 50.0), np.zeros(n)
     stepping = cause == "rate_limit" or rng.random() < 0.3
@@ -81,6 +88,17 @@ def simulate(seed):
     if stepping:
         size = 15 / max(1, kp * gain) if cause == "rate_limit" else 4 / max(1, kp * gain / 3)
         sp += gain * size * rng.uniform(-1, 1, 7)[np.searchsorted(np.sort(rng.uniform(0, n, 6)), k)]
+    if twist == "cascade":  # an outer loop swings the set point
+        period = min((closed + dead) * rng.uniform(8, 30), n / 6)
+        phase = np.cumsum(rng.normal(2 * np.pi / period, rng.uniform(0, 0.3) / np.sqrt(period), n))
+        sp = 50 + gain * rng.uniform(1, 5) * np.sin(phase) * (1 + rng.uniform(0, 0.4) * np.sin(phase / 5.3))
+        load += np.convolve(rng.normal(0, rng.uniform(0.03, 0.3), n), 0.6 ** np.arange(20))[:n]
+    elif twist == "wandering":
+        load += sum(0.6 * np.sin(k / closed * rng.uniform(0.01, 0.15) + rng.uniform(0, 7)) for _ in range(8))
+    elif twist == "passing":  # a periodic load that stops
+        load += rng.uniform(1, 4) * np.sin(k / (closed + dead) * rng.uniform(0.4, 2)) * (k < n * rng.uniform(0.1, 0.8))
+    noise *= 5 if twist == "noisy" else 1
+    count = gain * rng.uniform(0.1, 0.5) if twist == "coarse" else count
     if cause == "load":
         period = min((closed + dead) * rng.uniform(3, 15), n / 10)
         phase = np.cumsum(rng.normal(2 * np.pi / period, rng.choice([0, 0.15]) / np.sqrt(period), n))
@@ -107,6 +125,7 @@ def simulate(seed):
         inner = b * inner + (1 - b) * line[j]
         y = a * y + push * inner
     logged = sp[::every] if np.ptp(sp) > 0 or rng.random() < 0.5 else None
+    logged = None if twist and rng.random() < 0.5 else logged
     return str(cause), f"{kind} {note}", (k[::every] * 1.0, op[::every], pv[::every], logged)
 
 
@@ -141,6 +160,16 @@ def simulated(seeds):
     print(f"Median time: {1e3 * np.median(times[True]):.1f} ms healthy, {1e3 * np.median(times[False]):.1f} ms faulty.")
 
 
+def harsh(seeds):
+    print("\n| twist | sticking valves found | sound valves called sticking |\n|---|---|---|")
+    for k, twist in enumerate(TWISTS):
+        said = defaultdict(list)
+        for seed in seeds[k :: len(TWISTS)]:
+            cause, _, columns = simulate(seed, twist)
+            said[cause == "stiction"].append(verdict(diagnose(*columns)) == "stiction")
+        print(f"| {twist} | " + " | ".join(f"{sum(said[so])} of {len(said[so])}" for so in (True, False)) + " |")
+
+
 def measured(folder):
     """A group of records of one loop is called sticking if any of them is."""
     groups = defaultdict(lambda: defaultdict(bool))
@@ -158,9 +187,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--loops", type=int, default=500)
-    parser.add_argument("--first", type=int, default=10_000, help="the checks were developed on seeds below this")
+    parser.add_argument("--first", type=int, default=20_000, help="the checks were developed on seeds below this")
     asked = parser.parse_args()
     if asked.loops:
         simulated(range(asked.first, asked.first + asked.loops))
+        harsh(range(asked.first, asked.first + asked.loops))
     if asked.folder:
         measured(asked.folder)

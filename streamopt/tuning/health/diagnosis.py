@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from streamopt.tuning.health import dynamics, sensor
 from streamopt.tuning.health.figures import NAMES, figures
 from streamopt.tuning.health.findings import Finding, Health
-from streamopt.tuning.health.output import at_limit, in_manual, manual_time, saturation
+from streamopt.tuning.health.output import at_limit, in_manual, manual_time, saturation, stroke
 from streamopt.tuning.health.trend import make_trend, views
 
 
@@ -34,8 +34,9 @@ def diagnose(
             saturation(trend, saturated),
             manual_time(trend, by_hand),
         ]
+        travel = stroke(trend, output)
         for view in views(trend, ~frozen):
-            found += dynamics.check(view, step, np.unique(trend.op[saturated]))
+            found += dynamics.check(view, step, np.unique(trend.op[saturated]), travel)
         findings = _worst_of_each_kind([finding for finding in found if finding])
         severity = findings[0].severity + 0.01 * (len(findings) - 1) if findings else 0.0
         return Health(findings, figures(trend, saturated, by_hand), round(severity, 3))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamopt.tuning.health.cycle import dead_band, is_driven
 from streamopt.tuning.health.findings import Finding, short
 from streamopt.tuning.health.oscillation import Swing, find_swing, linear_cause, oscillation
 from streamopt.tuning.health.shape import sharpness, squareness
@@ -12,34 +13,54 @@ from streamopt.tuning.identify import faults
 _QUICK = 2000  # samples. Up to here, a loop that looks sound gets only a quick look at its valve
 
 
-def check(trend: Trend, step: float, limits: np.ndarray) -> list[Finding]:
-    """`trend` is evenly spaced, `step` is the sensor's, and `limits` are the values at which op saturates."""
+def check(trend: Trend, step: float, limits: np.ndarray, stroke: float) -> list[Finding]:
+    """`trend` is evenly spaced, `step` is the sensor's, and `limits` are the values at which op saturates.
+
+    `stroke` is the valve's whole travel: infinite if that is unknown, and 0 for a switch.
+    """
     swing = None if trend.stepped and np.ptp(trend.op) > 0 else find_swing(trend, step)
     saturated = float(np.isin(swing.trend.op, limits).mean()) if swing else 0.0
     coarse = np.ptp(trend.pv) < 3.5 * step  # such a sensor imitates stiction
-    fault = None if coarse else _valve_fault(trend, swing, saturated)
+    fault = None if coarse or not stroke else _valve_fault(trend, swing, saturated, stroke)
     found = [fault] if fault else []
     if swing and (swing.is_regular or (swing.is_rough and fault and fault.kind == "stiction")):
         found.append(oscillation(swing, "valve" if fault else linear_cause(swing, saturated)))
     return found
 
 
-def _valve_fault(trend: Trend, swing: Swing | None, saturated: float) -> Finding | None:
+def _valve_fault(trend: Trend, swing: Swing | None, saturated: float, stroke: float) -> Finding | None:
     regular = swing if swing and swing.is_regular else None
     if not regular and not _is_restless(trend):
         return None
     odd = swing is not None and (swing.is_rough or squareness(swing) > 0.4)
     sticking, slow = examine(trend, odd or trend.stepped or trend.sp is None or len(trend) > _QUICK)
+    sticking = [each for each in sticking if _is_credible(trend, each, stroke)]
     blurred = swing is not None and (saturated > 0.05 or swing.period < 8)
     if regular and blurred:  # any valve fits a swing that is clipped, or logged too slowly
         sticking, slow = ([each for each in found if each.gain > 1] for found in (sticking, slow))
     if best := max((each for each in sticking if _sticks(trend, each, regular)), key=_merit, default=None):
-        return _stiction(best)
+        return _stiction(best) if _sticks_while_active(trend, best) else None
     if best := max((each for each in slow if _is_slow(trend, each, slow)), key=_merit, default=None):
         return _rate_limit(best)
     if swing and swing.is_rough and not blurred and (best := _by_shape(swing, sticking)):
-        return _stiction(best)
+        return _stiction(best) if best.size < 0.3 * stroke else None
+    if swing and swing.is_rough and not blurred and swing.period >= 16 and is_driven(swing):
+        best = dead_band(swing)
+        if best.weight > 6 and 0.3 * swing.trend.op.std() < best.size < 0.3 * stroke:  # chi-squared at 5 %
+            return _stiction(best)
     return None
+
+
+def _is_credible(trend: Trend, evidence: Evidence, stroke: float) -> bool:
+    """A band that op hardly ever crosses only switches op off, to match a load that comes or goes.
+
+    Few valves stick by an eighth of their stroke, or jump past op, so such a claim needs strong evidence.
+    """
+    if evidence.size > 0.4 * stroke or (evidence.size > 5 * trend.op.std() and evidence.turns < 2):
+        return False
+    if evidence.size > 0.125 * stroke:
+        return evidence.gain > 1
+    return evidence.jump <= 1.2 * evidence.size or evidence.gain > 0.25 or evidence.weight > 40
 
 
 def _is_restless(trend: Trend) -> bool:
@@ -68,13 +89,28 @@ def _sticks(trend: Trend, evidence: Evidence, swing: Swing | None) -> bool:
         if gain < 0.5 and max(sharpness(x, swing.period) for x in (swing.trend.op, swing.trend.error)) < 0.33:
             return False  # pure sines
         keeps_time = turns > 0.4 * len(swing.trend) / swing.period
+        if keeps_time and clearance > 6 and 0.38 < width <= 1 and gain > 0.12 and weight > 100:
+            return True
         return keeps_time and clearance > 4 and 1 < width < 4.6 and gain > 0.05 and weight > 20
+    if 0.5 < width < 4.2 and clearance > 10 and turns >= 3 and gain > 0.25 and weight > 35:
+        return True
     asked = 0 if trend.sp is None else np.count_nonzero(np.diff(trend.sp))
     if 1 < width < 4.2 and clearance > 8 and turns >= 4 and gain > 0.12 and weight > 17:
         return True
     if 1.3 < width < 4.2 and clearance > 8 and turns >= 10 + asked and gain > 0.045 and weight > 22:
         return True
     return 0.38 < width <= 1 and clearance > 12 and turns >= 6 and gain > 0.1 and weight > 20
+
+
+def _sticks_while_active(trend: Trend, evidence: Evidence) -> bool:
+    """A periodic load that stops looks like a valve that stops. Then the part with the moves must show it alone."""
+    start, stop = evidence.active
+    few = evidence.turns < 4 and evidence.size < 5 * trend.op.std()
+    if trend.stepped or few or stop - start > 0.75 * len(trend):
+        return True
+    margin = (stop - start) // 10
+    sticking, _ = examine(trend[start + margin * (start > margin) : stop - margin], True)
+    return any(each.gain > 0.3 * min(evidence.gain, 1) and each.weight > 10 for each in sticking)
 
 
 def _by_shape(swing: Swing, sticking: list[Evidence]) -> Evidence | None:

@@ -28,6 +28,16 @@ def at_limit(trend: Trend, output: tuple[float, float] | None) -> np.ndarray:
     return found if trend.manual is None else found & ~trend.manual
 
 
+def stroke(trend: Trend, output: tuple[float, float] | None) -> float:
+    """The valve's whole travel: infinite if that is unknown, and 0 if op is only switched on and off."""
+    low, high = trend.op.min(), trend.op.max()
+    if np.mean((trend.op == low) | (trend.op == high)) > 0.95 and np.count_nonzero(np.diff(trend.op == low)) > 5:
+        return 0.0
+    if output is not None and np.isfinite(output).all():
+        return float(output[1] - output[0])
+    return 100.0 if low >= 0 and 5 < high <= 100 else np.inf
+
+
 def _crept_to(op: np.ndarray, rests: np.ndarray) -> bool:
     """Whether op came to rest as it was going, and not by an operator's jump."""
     before = np.abs(np.diff(op[max(0, rests[0, 0] - 4) : rests[0, 0] + 1])) if len(rests) else np.empty(0)

@@ -38,7 +38,8 @@ class Evidence:
     """For a fault of `size`: the band in units of op, or the rate in those a second.
 
     `gain` is the log of how many times smaller the squared error is than with any other valve. `weight` is twice the
-    log likelihood ratio, without the parts of the record that sway it most. `turns` counts the valve's reversals.
+    log likelihood ratio, without the parts of the record that sway it most. `turns` counts the valve's reversals,
+    and `active` holds the samples of its first and last move.
     """
 
     size: float
@@ -46,6 +47,7 @@ class Evidence:
     gain: float
     weight: float
     turns: int
+    active: tuple[int, int] = (0, 0)
 
 
 class _Scale:
@@ -113,7 +115,9 @@ def examine(trend: Trend, suspect: bool) -> tuple[list[Evidence], list[Evidence]
                 moves, reach = np.diff(scale.path(valve)), valve[1] * span
                 turns = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))
                 extent = reach / trend.dt if valve[0] == SLOW else reach * (1 + valve[2])
-                out.append(Evidence(extent, reach * (1 - valve[2]), other - misfit, scale.weigh(valve, rival), turns))
+                jump, weight = reach * (1 - valve[2]), scale.weigh(valve, rival)
+                active = int(np.argmax(moves != 0)), len(moves) - int(np.argmax(moves[::-1] != 0))
+                out.append(Evidence(extent, jump, other - misfit, weight, turns, active))
     return sticking, slow
 
 

@@ -8,6 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamopt.tuning.health import diagnose
+from streamopt.tuning.health.cycle import dead_band, is_driven
+from streamopt.tuning.health.oscillation import find_swing
+from streamopt.tuning.health.trend import make_trend
 
 T = np.arange(2000.0)
 STEADY = np.full(len(T), 50.0)
@@ -72,6 +75,30 @@ def test_a_sticking_valve_is_blamed_for_its_swing(logged):
 @pytest.mark.parametrize("valve", [{"band": 3}, {"slack": 1.5}])
 def test_a_bad_valve_is_found_in_a_step_test(valve):
     assert found(*run(by_hand=STAIRS, **valve))["stiction"]["band"] == pytest.approx(3, rel=0.4)
+
+
+@pytest.mark.parametrize(("stop", "slowness"), [(300, 5), (300, 25), (500, 12)])
+def test_a_periodic_load_that_stops_is_not_a_valve_that_stops(stop, slowness):
+    assert "stiction" not in found(*run(load=3 * np.sin(T / slowness) * (stop > T), kp=0.7))
+
+
+@pytest.mark.parametrize("slack", [0, 1])
+def test_a_dead_band_shows_in_the_shape_of_a_driven_swing(slack):
+    columns = run(50 + 3 * np.sin(T / 30), slack=slack, noise=0.1)[:3]
+    swing = find_swing(make_trend(*columns, None, None), 0)
+    assert is_driven(swing)
+    assert (dead_band(swing).weight > 6) == ("stiction" in found(*columns)) == bool(slack)
+
+
+@pytest.mark.parametrize("samples", [2000, 30_000])
+def test_a_thermostat_has_no_valve_fault(samples):
+    op, pv, on, heat, y = np.empty(samples), np.empty(samples), 0.0, 0.0, 20.0
+    for k in range(samples):
+        on = 100.0 * (y < (20.5 if on else 19.5))
+        heat += min(max(on - heat, -5), 5)
+        y += (10 + 0.25 * heat - y) / 200
+        op[k], pv[k] = on, y
+    assert not {"rate_limit", "stiction"} & set(found(np.arange(samples), op, pv))
 
 
 def test_high_gains_and_a_load_are_told_apart():
