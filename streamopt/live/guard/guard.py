@@ -1,6 +1,7 @@
 """The only way by which gains reach a plant."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from streamopt.errors import RefusalError
@@ -46,7 +47,7 @@ class Guard:
         self._left: Gains | None = Gains(*saved["left"]) if saved.get("left") else None  # in use before a fallback
         self._veto: str | None = None
         self._outside: str | None = None
-        self._op, self._at_once = math.nan, False
+        self._op, self._at_once, self._checked = math.nan, False, True
         self.oscillating = self._despite_hold = self._underway = False
 
     def save(self) -> dict[str, Any]:
@@ -77,10 +78,13 @@ class Guard:
                 self.delivery.withdraw()
         self._reconsider()
 
-    def set_veto(self, veto: str | None) -> None:
-        """While there is a reason why new gains would be wrong, none are proposed. A retreat still may be."""
-        if veto != self._veto:
-            self._veto = veto
+    def set_veto(self, veto: str | None, *, checked: bool) -> None:
+        """While there is a reason why new gains would be wrong, none are proposed. A retreat still may be.
+
+        Until the controller has been `checked`, a learnt model strengthens the gains only once without a person.
+        """
+        if (veto, checked) != (self._veto, self._checked):
+            self._veto, self._checked = veto, checked
             if veto and self.delivery.pending and not self._rolling_back:
                 self.delivery.withdraw()
             self._reconsider()
@@ -207,7 +211,11 @@ class Guard:
                 "at_once": self._at_once,
             }
             how |= {"anchor": self._left, "kp_step": largest_kp_step(self._loop, self._op)}
-            self._propose(choice.improve(design, self._loop, present, self._target, **how))
+            better = choice.improve(design, self._loop, present, self._target, **how)
+            unchecked = not self._checked and design.variants and abs(present.kp) > 1.5 * abs(self._trusted.kp)
+            if better and unchecked and abs(better.gains.kp) > 1.2 * abs(present.kp):
+                better = replace(better, needs_person="the telemetry has not yet shown that the PID acts as declared")
+            self._propose(better)
         else:
             self.proposal = None
 

@@ -11,8 +11,8 @@ from streamopt.live.intake.types import Sample
 from streamopt.live.publisher import Publisher
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.health import Finding, Health, diagnose
-from streamopt.tuning.identify import faults
 from streamopt.tuning.health.controller import MeasuredController, measure_controller
+from streamopt.tuning.identify import faults
 
 WINDOW, EVERY, FEWEST = 2000, 500, 150  # samples: checked at once, between checks, and needed for one
 JITTER = 0.05  # the share of op's range by which noise, or one count of the sensor, may move it
@@ -44,7 +44,7 @@ class Monitor:
     """Takes samples in constant time and memory, and leaves the checks to a job.
 
     `findings` holds the message of each present finding by its kind, and `figures` those of the last check.
-    `measured` is the controller as the telemetry last showed it.
+    `measured` is the controller as the telemetry last showed it, if it `has_measured` that.
     """
 
     def __init__(self, controller: Controller, publisher: Publisher, saved: list[Message]) -> None:
@@ -52,6 +52,7 @@ class Monitor:
         self.findings: dict[str, Message] = {finding["kind"]: finding for finding in saved}
         self.figures: dict[str, float | None] = {}
         self.measured = _as_measured(self.findings.get("controller_mismatch"), controller)
+        self.has_measured = "controller_mismatch" in self.findings
         self.suspects_valve, self._since_stiction = "stiction" in self.findings, 0
         self.restart()
 
@@ -81,6 +82,7 @@ class Monitor:
     def take(self, checked: Checked) -> None:
         healths, measured = checked
         if measured:
+            self.has_measured = True
             self.measured = self.measured if _alike(measured, self.measured, self._controller) else measured
             mismatch = self.measured.finding
             self.report("controller_mismatch", mismatch.as_message() if mismatch else None)

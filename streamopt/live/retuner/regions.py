@@ -14,6 +14,7 @@ from streamopt.tuning.identify.uncertainty import Estimate, difference
 OP_MARGIN = 0.075
 SP_MARGIN = 3.0  # times the range of set points that was seen
 WIDE = 2.5  # times a region's size: a move so large crosses others, and says nothing against its model
+CURVED = 0.25  # of op's range: over more, one linear model may be only an average
 MOST_REGIONS, IDLE = 6, 40  # a region is in use until this many stretches have been elsewhere
 
 
@@ -134,7 +135,11 @@ class Regions:
         for old in self.all:
             same_place = old.extent.op_beyond(op, op) <= OP_MARGIN * self._span and self._has_sp(old, sp)
             alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.17
-            if same_place or (alike and old is self.all[0]):
+            if not alike and old.extent.op_high - old.extent.op_low > CURVED * self._span:
+                # Over so wide a range, two models may both be of one curved plant. The gains must suit both.
+                old.revisited, old.idle = True, max(old.idle, IDLE // 2)
+                kept.append(old)
+            elif same_place or (alike and old is self.all[0]):
                 new.extent |= old.extent
                 news = news or ("" if alike else " The plant has changed at this operating point.")
             else:

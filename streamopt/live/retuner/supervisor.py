@@ -57,7 +57,7 @@ class Supervisor:
         self._guard = Guard(loop, self._publisher, state.get("guard", {}))
         self._probe = Probe(loop.probe, self._publisher, state.get("probes", 0))
         self._monitor = Monitor(loop.controller, self._publisher, state.get("findings", []))
-        self._guard.set_veto(self._monitor.veto)
+        self._guard.set_veto(self._monitor.veto, checked=self._monitor.has_measured)
         self._regions = Regions(state.get("regions", []), schedule=loop.guard.schedule)
         self._searched_for: tuple[float | None, object] = None, None  # the limit on noise, and the measured controller
         self._objection: str | None = None
@@ -140,7 +140,7 @@ class Supervisor:
     async def _check_health(self, *, early: bool) -> None:
         if check := self._monitor.job(self._guard.delivery.in_use, early=early):
             self._monitor.take(await self._jobs.run(check))
-            self._guard.set_veto(self._monitor.veto)
+            self._guard.set_veto(self._monitor.veto, checked=self._monitor.has_measured)
             if finding := self._monitor.findings.get("rate_limit"):
                 self._learner.assume_rate(finding["rate"])
             self._last_status = None

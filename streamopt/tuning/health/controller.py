@@ -65,9 +65,9 @@ def measure_controller(
     noise = 1.5 * jitter * max(faults.noise(pv), faults.resolution(pv) / 2)
     asked = _over_span(terms.sum(axis=0))
     rounding = 0.6 * faults.resolution(op)
-    loud = _recent((abs(asked) > 5 * noise) | (abs(changes) > 5 * max(noise, rounding)), SPAN) & _is_free(
-        t, op, sp - pv, dt, controller
-    )
+    free = _is_free(t, op, sp - pv, dt, controller)
+    least = max(5 * noise, 0.02 * abs(asked[free]).max(initial=0.0))
+    loud = _recent((abs(asked) > least) | (abs(changes) > 5 * max(noise, rounding)), SPAN) & free
     span = np.ptp(controller.output) if controller.output else abs(op).max()
     if loud.sum() < FEWEST or max(abs(asked[loud]).max(), abs(changes[loud]).max()) < 0.003 * span:
         return _unexplained("stands still or jumps, unlike") if _ignores(op, terms, controller) else None
@@ -108,8 +108,10 @@ def _ignores(op: np.ndarray, terms: np.ndarray, controller: Controller) -> bool:
     if not controller.output or controller.deadband or not 2 <= len(starts) < len(op) / 20:
         return False
     low, high = controller.output
-    asked = (np.add.reduceat(terms.sum(axis=0), starts) - terms.sum(axis=0)[starts])[(low < op[starts]) & (op[starts] < high)]
-    return np.count_nonzero(abs(asked) > max(0.1 * (high - low), 1.5 * faults.resolution(op))) >= 1
+    asked = (np.add.reduceat(terms.sum(axis=0), starts) - terms.sum(axis=0)[starts])[
+        (low < op[starts]) & (op[starts] < high)
+    ]
+    return bool((abs(asked) > max(0.1 * (high - low), 1.5 * faults.resolution(op))).any())
 
 
 def _rms(values: np.ndarray) -> float:

@@ -133,6 +133,9 @@ def _is_slow(trend: Trend, evidence: Evidence, scales: list[Evidence]) -> bool:
     moves = np.abs(np.diff(trend.op))
     if trend.stepped and moves.max() < 1.8 * moves[moves > 0].min():
         return False
+    jumps = moves[moves > max(2 * evidence.size * trend.dt, 10 * np.median(moves))]
+    if len(jumps) and jumps.max() < min(1.8 * jumps.min(), 8 * evidence.size * trend.dt):  # equal jumps, soon over
+        return False
     if len(trend) >= 240 and sum(abs(each.size / evidence.size - 1) < 0.3 for each in scales) < 2:
         return False
     clear = evidence.gain > 0.4 or evidence.size * trend.dt > 3.5 * faults.noise(trend.op)

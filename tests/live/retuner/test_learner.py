@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamopt.live.intake.types import Sample
-from streamopt.live.retuner.learner import Lesson, Learner
+from streamopt.live.retuner.learner import Learner, Lesson
 from streamopt.live.simulator import Device
 from streamopt.plants.processes import Process
 from streamopt.tuning.controller import Controller, Gains
