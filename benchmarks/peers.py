@@ -13,7 +13,6 @@ from functools import cache, partial
 import moocore
 import numpy as np
 from pymoo.algorithms.moo.dnsga2 import DNSGA2
-from pymoo.algorithms.moo.kgb import KGB
 from pymoo.core.problem import Problem as PymooProblem
 from scipy.spatial.distance import cdist
 from scipy.stats import gmean, mannwhitneyu
@@ -27,7 +26,15 @@ SUITE = [f"DF{k}" for k in range(1, 15)]
 HELD_OUT = ["DF4", "DF7", "DF11", "DF13"]  # with seeds below 100, these played no part in the design
 KGB_SUBSET = ["DF1", "DF5"]
 FIRST, FREQUENCY, CHANGES, SIZE = 50, 10, 30, 100
-PYMOO = {"A": partial(DNSGA2, version="A"), "B": partial(DNSGA2, version="B"), "KGB": lambda **kw: KGB(ps={}, **kw)}
+
+
+def kgb_algorithm(**options):
+    from pymoo.algorithms.moo.kgb import KGB  # needs scikit-learn, which nothing else here does
+
+    return KGB(ps={}, **options)
+
+
+PYMOO = {"A": partial(DNSGA2, version="A"), "B": partial(DNSGA2, version="B"), "KGB": kgb_algorithm}
 
 
 def times(law, seed):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
@@ -16,10 +16,11 @@ import numpy as np
 
 from streamopt.bench import adherence, scores, store
 from streamopt.bench.problems import Benchmark
+from streamopt.bench.problems.streams import Stream
 from streamopt.bench.specs import algorithm, benchmark, digests, explaining_errors, handler
 from streamopt.engine.loop import Clock, Unit, track
 from streamopt.errors import InputError
-from streamopt.search import Sphere, Tracker
+from streamopt.search import Front, Sphere, Tracker
 from streamopt.search.population import Array
 
 RELEASE = version("streamopt")
@@ -67,6 +68,15 @@ class Task:
     source: tuple[str, int | None, int]
     indicators: tuple[str, ...]
     stored: store.Record | None = None
+
+
+class _Timed(Tracker):
+    """Steps at the time that `moment` makes of an environment's."""
+
+    moment: Callable[[float], float]
+
+    def step(self, env: Any = None) -> Front:
+        return super().step(self.moment(env))
 
 
 def code(*specs: str) -> str:
@@ -127,9 +137,18 @@ async def _follow(job: Job, problem: Benchmark, rows: list[dict[str, float]], fr
         for env in environments:
             yield env
 
+    def done() -> float:
+        """The share of this environment that will have passed after one more generation."""
+        soon = np.array([tracker.generation + 1, tracker.evaluations + job.population, time.perf_counter()])
+        return float(dict(zip(scores.COSTS, soon - before, strict=True))[job.clock] / job.frequency)
+
     environments = job.environments(problem)
     seed = int(_digest([job.seed, job.problem, job.frequency, job.severity, job.run]), 16)
-    tracker = Tracker(problem.problem, algorithm(job.algorithm), job.population, seed)
+    stream = problem if isinstance(problem, Stream) else None
+    if stream:
+        timed = _Timed(stream.observed(seed), algorithm(job.algorithm), job.population, seed)
+        timed.moment = lambda t: stream.moment(t, done(), job.severity)
+    tracker = timed if stream else Tracker(problem.problem, algorithm(job.algorithm), job.population, seed)
     sphere, exact = job.sphere, []
     if method := handler(job.algorithm):
         tracker.preference, tracker.handler = sphere, method
@@ -138,9 +157,10 @@ async def _follow(job: Job, problem: Benchmark, rows: list[dict[str, float]], fr
         now = np.array([tracker.generation, tracker.evaluations, time.perf_counter()])
         shares = {f"share_{name}": share for name, share in tracker.shares.items()}
         rows.append(dict(zip(scores.COSTS, now - before, strict=True)) | {"detected": update.changed} | shares)
+        f = stream.truth(update.front.x, update.env) if stream else update.front.f
         if sphere is not None:
-            exact.append(update.front.f)  # rounding could put a point on the sphere outside it
-        fronts.append(update.front.f.astype(np.float32).astype(float))  # as stored, so that measuring later agrees
+            exact.append(f)  # rounding could put a point on the sphere outside it
+        fronts.append(f.astype(np.float32).astype(float))  # as stored, so that measuring later agrees
         before = now
     if sphere is not None:
         for row, points in zip(rows, exact, strict=True):

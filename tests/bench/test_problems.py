@@ -12,8 +12,10 @@ from scipy.spatial import KDTree
 
 from streamopt import InputError
 from streamopt.bench import indicators, problems
+from streamopt.bench.problems import streams
 
 DEFINED = [name for name in problems.names() if not name.startswith(("servo", "DMKP")) and not name[1].isdigit()]
+DEFINED = [name for name in DEFINED if name not in streams.PROBLEMS]
 
 
 def evaluate(benchmark, x, t):
