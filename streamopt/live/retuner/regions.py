@@ -55,6 +55,11 @@ class Region:
         estimate, gains = Estimate.restored(saved["estimate"]), saved["gains"] and Gains(*saved["gains"])
         return cls(estimate, Extent(*saved["extent"]), gains, saved["idle"], saved["revisited"])
 
+    @property
+    def op_travel(self) -> float:
+        """The range of op that the set points account for. The rest may be the kicks of a fast controller."""
+        return min(self.extent.op_high - self.extent.op_low, 2 * self.extent.sp_range / abs(self.estimate.model.gain))
+
     def as_message(self) -> dict[str, Any]:
         return {"op": self.extent[:2], "sp": self.extent[2:], "gains": self.gains and self.gains._asdict()}
 
@@ -135,7 +140,7 @@ class Regions:
         for old in self.all:
             same_place = old.extent.op_beyond(op, op) <= OP_MARGIN * self._span and self._has_sp(old, sp)
             alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.17
-            if not alike and old.extent.op_high - old.extent.op_low > CURVED * self._span:
+            if not alike and old.op_travel > CURVED * self._span:
                 # Over so wide a range, two models may both be of one curved plant. The gains must suit both.
                 old.revisited, old.idle = True, max(old.idle, IDLE // 2)
                 kept.append(old)

@@ -8,6 +8,7 @@ from streamopt.tuning.health import Finding, diagnose
 from streamopt.tuning.identify import Fit, identify
 
 _MOST_BAND = 0.25  # of the range that op covers
+_MOST_BAND_STEPPED = 0.5  # steps in manual carry the valve through its band, where a controller lingers in it
 
 
 def checked_fit(
@@ -21,8 +22,10 @@ def checked_fit(
         raise RefusalError(" ".join([str(refusal), *valve])) from None
     findings = diagnose(t, op, pv, sp, output=output).findings
     moves = float(np.ptp(np.nanquantile(np.asarray(op, dtype=float), [0.01, 0.99])))
+    mostly_held = np.mean(np.diff(np.asarray(op, dtype=float)) == 0) > 0.8
+    most = (_MOST_BAND_STEPPED if mostly_held else _MOST_BAND) * moves
     for finding in findings:
-        if finding.kind == "stiction" and (band := finding.details.get("band") or 0) >= _MOST_BAND * moves:
+        if finding.kind == "stiction" and (band := finding.details.get("band") or 0) >= most:
             raise RefusalError(
                 f"No tuning: op covers only {moves:.3g}, so a model would describe the valve and not the plant. "
                 f"{finding.text} To tune all the same, step op in manual by {5 * band:.2g} or more."

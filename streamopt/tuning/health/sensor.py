@@ -17,11 +17,12 @@ def frozen_rows(trend: Trend, step: float) -> np.ndarray:
         if op.min() == trend.op.min() <= 0 and values[k] == values.min() and np.median(op) == op.min() < trend.op.max():
             continue  # shut off
         leaves = abs(values[k + 1] - values[k]) > 2.5 * step if k + 1 < len(values) else lengths[k] > 0.3 * len(trend)
-        if step and not leaves and lengths[around].mean() > 1.3:
+        usual = lengths[around].mean() if lengths[around].size else np.nan
+        if step and not leaves and usual > 1.3:
             continue  # a coarse sensor at rest
         steps = np.diff(values[around])
-        noisy = np.count_nonzero(np.diff(np.sign(steps))) >= 5 and lengths[k] >= 20 * lengths[around].mean()
-        noisy = noisy and (lengths[around].mean() < 1.3 or (lengths[k] >= 300 and np.ptp(op) > 0))
+        noisy = np.count_nonzero(np.diff(np.sign(steps))) >= 5 and lengths[k] >= 20 * usual
+        noisy = noisy and (usual < 1.3 or (lengths[k] >= 300 and np.ptp(op) > 0))
         alone = lengths[k] >= min(300, max(100, len(trend))) and lengths[k] > 0.8 * lengths[lengths >= 30].sum()
         driven = np.ptp(op[len(op) // 2 :]) > 0.25 * np.ptp(trend.op) or np.ptp(op) > 0.5 * np.ptp(trend.op)
         found[rows] = noisy or (alone and driven and not (trend.stepped and np.count_nonzero(np.diff(op)) < 3))
