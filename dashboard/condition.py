@@ -17,6 +17,8 @@ _STATES = {
     "confirming": "blue",
     "watching": "green",
     "tuned": "green",
+    "converged": "green",
+    "resting": "orange",
 }
 
 

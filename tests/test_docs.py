@@ -92,7 +92,8 @@ def test_a_command_runs(command, checkout):
 def test_commands_name_real_flags_and_files(page):
     known = typer.main.get_command(cli.app).commands
     for words in map(shlex.split, commands(page) + commands(page, "console")):
-        assert all((ROOT / word).exists() for word in words if word.startswith(("benchmarks/", "examples/"))), words
+        files = [word.partition(":")[0] for word in words if word.startswith(("benchmarks/", "examples/"))]
+        assert all((ROOT / file).exists() for file in files), words
         if words[0] == "streamopt":
             flags = {flag for parameter in known[words[1]].params for flag in parameter.opts}
             assert {word for word in words if word.startswith("--")} <= flags, words

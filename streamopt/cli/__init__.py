@@ -15,6 +15,7 @@ from streamopt.cli.demo import demo
 from streamopt.cli.diagnose import diagnose
 from streamopt.cli.live import dashboard, run, simulate
 from streamopt.cli.recordings import audit, replay
+from streamopt.cli.track import track
 from streamopt.cli.tune import GroupedCommand, tune
 from streamopt.errors import StreamoptError
 
@@ -25,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate, dashboard, tune, diagnose, replay, audit):
+for command in (demo, run, simulate, dashboard, tune, diagnose, track, replay, audit):
     app.command(cls=GroupedCommand if command is tune else None)(command)
 app.command(cls=ListsCommand)(bench)
 app.command("list")(catalogue)

@@ -90,7 +90,7 @@ async def _run(loops: list["Loop"], given: "Broker | None", state: Path | None, 
         log.info("Broker: %s", broker, extra={"kind": "broker"})
         if state is None and any(loop.mode != "advise" for loop in loops):
             log.info(NO_STATE)
-        await _unless_refused(broker, serve(loops, broker, state=state, **options))
+        await unless_refused(broker, serve(loops, broker, state=state, **options))
 
 
 def simulate(
@@ -113,7 +113,7 @@ def simulate(
     loop, device = ready_made(plant)
     job = simulator.simulate(device, loop.name, address, speed=speed)
     say(f"Simulating {plant} under streamopt/{loop.name}/ on {address}. Ctrl-C stops it.")
-    until_stopped(_unless_refused(address, job))
+    until_stopped(unless_refused(address, job))
 
 
 def dashboard(
@@ -139,10 +139,10 @@ def dashboard(
         broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
     )
     job = serve_dashboard(source, port=port, address=address, allow_control=allow_control, results=results)
-    until_stopped(_unless_refused(source, job))
+    until_stopped(unless_refused(source, job))
 
 
-async def _unless_refused(broker: "Broker", job: Job) -> None:
+async def unless_refused(broker: "Broker", job: Job) -> None:
     """Run `job`, but end with an error if the broker's first answer is a refusal. A later one is only logged."""
     from streamopt.live.mqtt.connection import admitted
 

@@ -3,14 +3,20 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from functools import partial
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from streamopt.errors import InputError, unknown
 from streamopt.search import Front, Tracker
+from streamopt.search.problem import is_async, waiter
 
 Unit: TypeAlias = Literal["generations", "evaluations", "seconds"]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,42 @@ class Clock:
         return tracker.generation if self.unit == "generations" else tracker.evaluations
 
 
+class _Thread:
+    """Runs generations, and has the event loop await what async objectives return.
+
+    It is not of the loop's own pool, which those objectives may need while it waits for them.
+    """
+
+    def __init__(self) -> None:
+        self._loop, self._pool = asyncio.get_running_loop(), ThreadPoolExecutor(1)
+        self._awaited: asyncio.Future[Any] | None = None
+        self._job: Future[Any] | None = None
+        self._closed = False
+
+    async def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        context = copy_context()
+        context.run(waiter.set, self._wait)
+        self._job = self._pool.submit(context.run, function, *arguments)
+        return await asyncio.wrap_future(self._job)
+
+    def _wait(self, values: Awaitable[Any]) -> Any:
+        return asyncio.run_coroutine_threadsafe(self._await(values), self._loop).result()
+
+    async def _await(self, values: Awaitable[Any]) -> Any:
+        self._awaited = asyncio.ensure_future(values)
+        if self._closed:
+            self._awaited.cancel()
+        return await self._awaited
+
+    def close(self) -> None:
+        self._closed = True
+        if self._awaited:
+            self._awaited.cancel()
+        self._pool.shutdown(wait=False)
+        if self._job and not self._job.done() and not self._loop.is_closed():
+            self._loop.run_in_executor(None, self._pool.shutdown)  # so that the loop outlives the last generation
+
+
 async def track(
     tracker: Tracker,
     events: AsyncIterable[Any],
@@ -61,18 +103,20 @@ async def track(
     An update comes one generation after each event, then every `interval` seconds until the front has converged
     or `patience` generations have passed; then the engine rests until the next event, or ends if `events` has.
     Events that arrive while it is busy merge into the newest. Generations run in a worker thread, so leave the
-    tracker alone except between updates.
+    tracker alone except between updates. Async objectives and constraints are awaited on the caller's loop.
 
     With a `clock` the engine goes in lockstep instead: it takes every event in turn, searches under it for as long
-    as the clock says, converged or not, and yields one update. Nothing arrives meanwhile, so it uses no thread.
+    as the clock says, converged or not, and yields one update. Only an async problem then needs the thread.
     """
     if clock:
         length, owed = clock.first or clock.length, 0.0
-        async for event in events:
-            update, owed = _hold(tracker, event, clock, length - owed)
-            length = clock.length
-            yield update
-            await asyncio.sleep(0)  # lets a cancellation in
+        with closing(_Thread()) as thread:
+            async for event in events:
+                hold = partial(_hold, tracker, event, clock, length - owed)
+                update, owed = await thread.run(hold) if is_async(tracker.problem) else hold()
+                length = clock.length
+                yield update
+                await asyncio.sleep(0)  # lets a cancellation in
         return
 
     newest: deque[Any] = deque(maxlen=1)
@@ -90,7 +134,7 @@ async def track(
     def over() -> bool:
         return bool(newest) or tracker.converged or tracker.generation >= last
 
-    reader = asyncio.create_task(read())
+    reader, thread = asyncio.create_task(read()), _Thread()
     try:
         while newest or not reader.done():
             if not newest:
@@ -99,14 +143,15 @@ async def track(
                 continue
             env, last = newest.pop(), tracker.generation + patience
             tracker.wake()
-            yield await asyncio.to_thread(advance, tracker, env, 0.0, over)
+            yield await thread.run(advance, tracker, env, 0.0, over)
             while not over():
                 if reader.done():
                     reader.result()  # a failed source is reported now, not after a search that may never settle
-                yield await asyncio.to_thread(advance, tracker, env, interval, over)
+                yield await thread.run(advance, tracker, env, interval, over)
         reader.result()
     finally:
         reader.cancel()
+        thread.close()
 
 
 def _hold(tracker: Tracker, env: Any, clock: Clock, length: float) -> tuple[Update, float]:

@@ -19,6 +19,11 @@ class Publisher:
     def event(self, kind: str, text: str, **details: Any) -> None:
         self.publish("events", {"v": 1, "t": self.t, "kind": kind, "text": text, **details})
 
+    def responded(self, shares: dict[str, float]) -> None:
+        if shares:
+            parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share > 0.005)
+            self.event("response_shares", f"Responded with {parts}.", shares=shares)
+
 
 def describe_gains(gains: Gains) -> str:
     return f"kp {gains.kp:.3g}, ki {gains.ki:.3g}, kd {gains.kd:.3g}"

@@ -42,7 +42,8 @@ class Run:
         `ancestry` (k, p, 3) holds the labels of each point's p parents, as `population.labels[parents]` gives them.
         SRS needs it to credit its responses.
         """
-        x = self._problem.mend(_clip(np.ascontiguousarray(x, dtype=float), self.lower, self.upper), self._env)
+        x = _clip(np.ascontiguousarray(x, dtype=float), self.lower, self.upper)
+        x = self._problem.mend(x, self._env, self.rng)
         f, g = self._problem.evaluate(x, self._env)
         self.evaluations += len(x)
         labels = np.zeros((len(x), 3), np.int8) if ancestry is None else inherit(ancestry, self.rng)

@@ -14,7 +14,7 @@ from streamopt.search.population import Array, Front, Population
 from streamopt.search.preference import Sphere
 from streamopt.search.preference.handlers import Penalty, checked_handler, unpenalised
 from streamopt.search.preference.state import PreferenceState
-from streamopt.search.problem import Problem
+from streamopt.search.problem import Problem, as_problem
 from streamopt.search.run import Run
 from streamopt.search.sentries import disturbance
 
@@ -43,8 +43,7 @@ class Tracker:
         preference: Sphere | None = None,
         handler: str = "penalty",
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"problem must be a Problem(objectives, lower, upper), not {problem!r}.")
+        problem = as_problem(problem)
         check(population=population, seed=0 if seed is None else seed)
         self.problem = problem
         self.threshold = threshold

@@ -147,3 +147,22 @@ def test_the_model_is_replayed_from_an_unknown_state():
     samples = list(zip(t, t, pv, 40.0 + (t >= 50), strict=True))
     assert replayed(Model([2], [30, 1], 5), samples)[2] == pytest.approx(pv, abs=1e-6)
     assert abs(replayed(Model([4], [30, 1], 5), samples)[2] - pv).max() > 0.3
+
+
+def test_a_tracked_problem_is_shown_by_its_state():
+    feed = Offline(control=True)
+    status = {"v": 1, "state": "converged", "reason": "Done.", "changes": 1, "shares": {"rdi": 1.0}, "counts": {}}
+    points = {"v": 1, "converged": True, "env": 3, "points": [{"x": [1.0], "f": [2.0]}]}
+    event = {"v": 1, "t": None, "kind": "objective_failed", "text": "It raised."}
+    loop = feed.tell("own", ("status", status), ("front", points), ("events", event))
+    assert condition(loop, connected=True).colour == "green"
+
+    def script(feed):
+        from streamopt.dashboard import fleet_page, loop_page
+
+        fleet_page.show(feed)
+        loop_page.show(feed)
+
+    for section in ("Pick a tuning", "Preference", "Model", "Record"):
+        app = AppTest.from_function(script, args=(feed,)).run(timeout=30)
+        assert not app.exception and not app.get("button_group")[0].set_value(section).run(timeout=30).exception

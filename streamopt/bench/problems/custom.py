@@ -11,9 +11,7 @@ import numpy as np
 from streamopt.bench.problems.benchmark import CACHED_FRONTS, Benchmark
 from streamopt.errors import InputError
 from streamopt.search.population import Array
-from streamopt.search.problem import Problem
-
-_EQUALITY_TOLERANCE = 1e-4  # pymoo's own
+from streamopt.search.problem import Problem, as_problem, is_pymoo
 
 
 def resolve(spec: str) -> Any:
@@ -27,9 +25,9 @@ def load(spec: str, variables: int | None) -> Benchmark:
     """The object is a Benchmark, a Problem whose env is t, a pymoo problem, or a class or function that makes one."""
     try:
         found = resolve(spec)
-        if isinstance(found, type) and _is_pymoo(found):
+        if isinstance(found, type) and is_pymoo(found):
             found = found() if variables is None else found(n_var=variables)
-        elif callable(found) and not _is_pymoo(type(found)):
+        elif callable(found) and not is_pymoo(type(found)):
             found = found()
         benchmark = _adapt(spec, found)
         _check(benchmark)
@@ -42,16 +40,12 @@ def load(spec: str, variables: int | None) -> Benchmark:
     return benchmark
 
 
-def _is_pymoo(kind: type) -> bool:
-    return any(base.__module__ == "pymoo.core.problem" for base in kind.__mro__)
-
-
 def _adapt(name: str, found: object) -> Benchmark:
     if isinstance(found, Benchmark):
         return found
     if isinstance(found, Problem):
         return Benchmark(name, found, _count_objectives(found, 0.0))
-    if _is_pymoo(type(found)):
+    if is_pymoo(type(found)):
         return _from_pymoo(name, found)
     raise InputError(f"it is of type {type(found).__name__}")
 
@@ -66,6 +60,8 @@ def _check(benchmark: Benchmark) -> None:
     env, m = benchmark.environment(0, 0.0), benchmark.objectives
     if (count := _count_objectives(benchmark.problem, env)) != m:
         raise InputError(f"it declares {m} objectives and returns {count}")
+    if m < 2:
+        raise InputError("an experiment needs two or more objectives")
     if (front := benchmark.front(env)) is not None and np.shape(front)[1:] != (m,):
         raise InputError(f"its front has shape {np.shape(front)}, not (points, {m})")
 
@@ -73,23 +69,11 @@ def _check(benchmark: Benchmark) -> None:
 def _from_pymoo(name: str, source: Any) -> Benchmark:
     """A dynamic problem's `time` is set to t; any other never changes."""
     dynamic = hasattr(source, "time")
-    violations = np.empty((0, 0))
-
-    def at(t: float) -> Any:
-        if dynamic:
-            source.time = t
-        return source
-
-    def objectives(x: Array, t: float) -> Array:
-        nonlocal violations
-        f, g, h = at(t).evaluate(x, return_values_of=["F", "G", "H"])
-        violations = np.hstack([g, abs(h) - _EQUALITY_TOLERANCE])
-        return f
 
     @lru_cache(maxsize=CACHED_FRONTS)
     def front(t: float) -> Array | None:
-        return at(t).pareto_front(use_cache=False)
+        if dynamic:
+            source.time = t
+        return source.pareto_front(use_cache=False)
 
-    constraints = (lambda x, t: violations) if source.has_constraints() else None
-    problem = Problem(objectives, source.xl, source.xu, constraints=constraints)
-    return Benchmark(name, problem, source.n_obj, front=lambda t: front(t if dynamic else 0.0))
+    return Benchmark(name, as_problem(source), source.n_obj, front=lambda t: front(t if dynamic else 0.0))

@@ -75,9 +75,7 @@ class FrontSearch:
 
     def _report_change(self) -> None:
         self._publisher.event("change_detected", "The sentries noticed a change of plant.")
-        if shares := self.tracker["shares"]:
-            parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share > 0.005)
-            self._publisher.event("response_shares", f"Responded with {parts}.", shares=shares)
+        self._publisher.responded(self.tracker["shares"])
 
 
 def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Found:

@@ -6,12 +6,19 @@ from math import comb
 
 import numpy as np
 
+from streamopt.errors import InputError
 from streamopt.search.population import Array
+
+
+def require_several(objectives: int) -> None:
+    if objectives < 2:
+        raise InputError("This algorithm needs two or more objectives. For a single one, use the default.")
 
 
 @cache
 def weights(objectives: int, count: int) -> Array:
     """Exactly `count` rows that each sum to 1: the finest simplex lattice that fits, then points in its widest gaps."""
+    require_several(objectives)
     steps = 1
     while comb(steps + objectives, objectives - 1) <= count:
         steps += 1

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamopt.search.operators.directions import require_several
 from streamopt.search.operators.mating import Mating
 from streamopt.search.operators.subsets import Subsets, with_known_front
 from streamopt.search.population import Array, Population
@@ -28,6 +29,7 @@ class DMEANDS(Mating):
     _leftover: Array = field(default_factory=lambda: np.empty((0, 0)), init=False, repr=False)
 
     def start(self, population: Population, run: Run) -> Population:
+        require_several(population.f.shape[1])
         old = self._leftover.reshape(-1, population.x.shape[1])
         self._waiting = np.vstack([old, run.uniform(max(0, (self.sample - 1) * run.size - len(old)))])
         self._subsets, self._scored = Subsets(population), self.steps

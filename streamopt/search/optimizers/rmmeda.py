@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from streamopt.search.operators.directions import require_several
 from streamopt.search.operators.survival import stepwise
 from streamopt.search.operators.variation import repair
 from streamopt.search.options import Checked
@@ -25,6 +26,7 @@ class RMMEDA(Checked):
     extension: float = 0.25
 
     def start(self, population: Population, run: Run) -> Population:
+        require_several(population.f.shape[1])
         return stepwise(population, run.size)
 
     def step(self, population: Population, run: Run) -> Population:
