@@ -56,7 +56,7 @@ MEMBERS = {
     "Run": "size lower upper rng sentries uniform evaluate",
     "Sphere": "() centre radius scale excess",
     "Tracker": "() step save restore bootstrap evaluations generation changes members converged shares threshold "
-    "preference handler preference_met preference_moved",
+    "shift preference handler preference_met preference_moved",
     "Update": "env front changed converged",
 }
 PARTS = "gains.kp gains.ki gains.kd gains.tf fit.fit fit.model.num fit.model.den fit.model.delay"

@@ -22,19 +22,19 @@ class Convergence:
     def reached(self) -> bool:
         return self._quiet >= QUIET_WINDOWS
 
-    def observe(self, front: Front, violation: Array) -> None:
+    def observe(self, front: Front, violation: Array, noise: float = 0.0) -> None:
         if self._generations % WINDOW == 0:
             least = float(violation.min())
-            self._quiet = 0 if self._improved(front, least) else self._quiet + 1
+            self._quiet = 0 if self._improved(front, least, noise) else self._quiet + 1
             self._before = front, least
         self._generations += 1
 
-    def _improved(self, front: Front, least: float) -> bool:
+    def _improved(self, front: Front, least: float, noise: float) -> bool:
         if self._before is None:
             return True
         old, old_least = self._before
         if len(old) and len(front):
-            return _gain(old.f, front.f) > TOLERANCE
+            return _gain(old.f, front.f) > max(TOLERANCE, noise / 2)
         return least < 0.99 * old_least
 
 

@@ -1,5 +1,6 @@
 """The `Optimizer` and `Response` protocols, and the `Run` through which they evaluate points and draw numbers."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -21,15 +22,24 @@ class Run:
     lower: Array
     upper: Array
     sentries: tuple[Array, Population]  # the rows last re-evaluated, and what was found
+    _latest: Population  # the true values of the points last evaluated
 
     def __init__(self, problem: Problem, size: int, rng: np.random.Generator) -> None:
         self.size = size
         self.rng = rng
         self.binary = problem.binary
         self.evaluations = 0
+        self.drifting = False  # the values have moved only a little, so what a part has learnt still holds
+        self.noise = 0.0  # of the values, as a share of the population's range
+        self._limit = sys.maxsize  # the count of evaluations at which this generation's budget ends
         self._problem = problem
         self._env: Any = None
         self._penalise: Callable[[Population], Population] | None = None
+
+    @property
+    def spare(self) -> int:
+        """The evaluations that this generation can still afford."""
+        return max(0, self._limit - self.evaluations)
 
     def uniform(self, count: int) -> Array:
         """Random points of the box."""
@@ -40,15 +50,27 @@ class Run:
         """Clip the points x to the box, round and repair them as the problem asks, and evaluate them.
 
         `ancestry` (k, p, 3) holds the labels of each point's p parents, as `population.labels[parents]` gives them.
-        SRS needs it to credit its responses.
+        SRS needs it to credit its responses. Of more than `spare` points a random few are evaluated, and the worst
+        of those stands in for the others.
         """
+        if len(x) > self._limit - self.evaluations:
+            return self._evaluate_some(np.asarray(x), ancestry)
         x = _clip(np.ascontiguousarray(x, dtype=float), self.lower, self.upper)
         x = self._problem.mend(x, self._env, self.rng)
         f, g = self._problem.evaluate(x, self._env)
         self.evaluations += len(x)
         labels = np.zeros((len(x), 3), np.int8) if ancestry is None else inherit(ancestry, self.rng)
-        true = Population(x, f, g, _violation(f, g), labels)
+        true = self._latest = Population(x, f, g, _violation(f, g), labels)
         return true if self._penalise is None else self._penalise(true)
+
+    def _evaluate_some(self, x: Array, ancestry: Array | None) -> Population:
+        rows = self.rng.permutation(len(x))[: self.spare]
+        if len(rows):
+            self.evaluate(x[rows], None if ancestry is None else ancestry[rows])
+        found = self._latest if self._penalise is None else self._penalise(self._latest)
+        places = np.full(len(x), np.lexsort((found.f.argsort(axis=0).argsort(axis=0).sum(axis=1), found.violation))[-1])
+        places[rows] = np.arange(len(rows))
+        return found[places]
 
     @contextmanager
     def _unpenalised(self) -> Iterator[None]:

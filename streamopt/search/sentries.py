@@ -6,40 +6,106 @@ from numba import njit
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
 
+LEAST = 1e-5  # the threshold where there is no noise
+REMEMBERED = 30  # repeats that the noise is averaged over
+GOLDEN = (5**0.5 - 1) / 2
 
-def disturbance(population: Population, run: Run) -> float:
-    """How far random members' objectives or constraints have moved, relative to the population's range.
 
-    Infinite if a value has become finite, or ceased to be.
+class Sentries:
+    """Spread along the front, and taking turns. All their measures are relative to the population's range.
+
+    Two values of one point within a generation can differ only by noise. So some sentries repeat the others at
+    first, after each shift, and for as long as there is noise.
     """
-    rows = run.rng.permutation(len(population))[: max(1, run.size // 10)]
-    again = run.evaluate(population.x.take(rows, axis=0))
-    run.sentries = rows, again
-    if again.f.shape[1] != population.f.shape[1] or again.g.shape[1] != population.g.shape[1]:
-        return np.inf
-    shift = _mean_shift(population.f, population.violation, rows, again.f)
-    return max(shift, _mean_shift(population.g, population.violation, rows, again.g)) if again.g.size else shift
+
+    def __init__(self) -> None:
+        self.shift = 0.0
+        self.noise = 0.0
+        self.unmoved = 0.0  # the share of them that saw no more than noise
+        self._turn = 0
+        self._repeats = 0
+        self._scatter = np.zeros(0)  # the mean difference between repeats, in each objective and constraint
+        self._in_doubt = True
+
+    @property
+    def threshold(self) -> float:
+        """Members are chosen for their luck, so they shift by about twice the noise. Few repeats need a wide margin."""
+        return max(LEAST, self.noise * (3.5 + 12 / max(self._repeats, 1)))
+
+    def look(self, population: Population, run: Run, *, learn: bool) -> None:
+        """Set `shift`, which is infinite if a value has become finite, or ceased to be."""
+        count = max(1, run.size // 10)
+        repeats = max(1, count // (4 if self._repeats else 2)) if learn and (self._in_doubt or self.noise) else 0
+        count = min(max(1, count - repeats), len(population))
+        self._turn += 1
+        rows = _spaced(population.f, run.rng.permutation(len(population)), count, self._turn * GOLDEN % 1)
+        repeats = min(repeats, count)
+        found = run.evaluate(population.x.take(np.append(rows, rows[:repeats]) if repeats else rows, axis=0))
+        run.sentries = rows, found[np.arange(count)] if repeats else found
+        if found.f.shape[1] != population.f.shape[1] or found.g.shape[1] != population.g.shape[1]:
+            self.shift, self.unmoved = np.inf, 0.0
+            return
+        before, after = _values(population), _values(found)
+        spans = _spans(before, population.violation)
+        if repeats:
+            self._learn(after[:repeats], after[count:], spans)
+        self.shift, self.unmoved = _shift(before, rows, after, spans, found.f.shape[1], self.threshold)
+        self._in_doubt = self.shift > LEAST
+
+    def _learn(self, first: Array, second: Array, spans: Array) -> None:
+        if not self.noise and first.tobytes() == second.tobytes():
+            return
+        known = np.isfinite(first) & np.isfinite(second)
+        apart = abs(np.where(known, first, 0) - np.where(known, second, 0)).mean(axis=0)
+        if len(self._scatter) != len(apart):
+            self._scatter, self._repeats = apart, 0
+        self._repeats = min(self._repeats + len(first), max(REMEMBERED, len(first)))
+        self._scatter = self._scatter + (apart - self._scatter) * len(first) / self._repeats
+        self.noise = float(np.hypot.reduce(np.minimum(self._scatter, 1e6 * spans) / spans))
+        if self.noise < LEAST / 100:  # rounding error
+            self.noise, self._repeats = 0.0, 0
+
+
+def _values(population: Population) -> Array:
+    return np.concatenate((population.f, population.g), axis=1) if population.g.size else population.f
 
 
 @njit(cache=True, nogil=True)
-def _mean_shift(before: Array, violation: Array, rows: Array, after: Array) -> float:
-    squares = np.zeros(len(rows))
-    least = violation.min()
-    for j in range(before.shape[1]):
+def _spaced(f: Array, shuffled: Array, count: int, offset: float) -> Array:
+    """Rows at even steps in the order of the first objective, and of `shuffled` where that ties."""
+    order, rows = shuffled[np.argsort(f[:, 0][shuffled], kind="mergesort")], np.empty(count, np.int64)
+    for k in range(count):
+        rows[k] = order[int((k + offset) * len(f) / count)]
+    return rows
+
+
+@njit(cache=True, nogil=True)
+def _spans(values: Array, violation: Array) -> Array:
+    spans, least = np.empty(values.shape[1]), violation.min()
+    for j in range(len(spans)):
         # The range leaves out infeasible members, whose values may be large enough to hide any change.
         low, high = np.inf, -np.inf
-        for i in range(len(before)):
-            if np.isfinite(before[i, j]) and (violation[i] == 0 or least > 0):
-                low, high = min(low, before[i, j]), max(high, before[i, j])
+        for i in range(len(values)):
+            if np.isfinite(values[i, j]) and (violation[i] == 0 or least > 0):
+                low, high = min(low, values[i, j]), max(high, values[i, j])
         # The floor keeps rounding error from counting as a change once the population has collapsed.
-        span = max(high - low, 1e-6 * max(abs(low), abs(high)), 1e-300) if low <= high else 1.0
-        for k in range(len(rows)):
+        spans[j] = max(high - low, 1e-6 * max(abs(low), abs(high)), 1e-300) if low <= high else 1.0
+    return spans
+
+
+@njit(cache=True, nogil=True)
+def _shift(
+    before: Array, rows: Array, after: Array, spans: Array, objectives: int, least: float
+) -> tuple[float, float]:
+    """The mean shift in the objectives or, if larger, in the constraints; and the share that moved `least` at most."""
+    in_f = in_g = unmoved = 0.0
+    for k in range(len(rows)):
+        f = g = 0.0
+        for j in range(len(spans)):
             old, new = before[rows[k], j], after[k, j]
-            if np.isfinite(old) != np.isfinite(new):
-                return np.inf
-            if np.isfinite(old):
-                squares[k] += ((new - old) / span) ** 2
-    total = 0.0
-    for square in squares:
-        total += np.sqrt(square)
-    return total / len(rows)
+            square = ((new - old) / spans[j]) ** 2 if np.isfinite(old) else 0.0
+            square = np.inf if np.isfinite(old) != np.isfinite(new) else square
+            f, g = (f + square, g) if j < objectives else (f, g + square)
+        in_f, in_g = in_f + np.sqrt(f), in_g + np.sqrt(g)
+        unmoved += np.sqrt(max(f, g)) <= least
+    return max(in_f, in_g) / len(rows), unmoved / len(rows)

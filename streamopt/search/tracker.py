@@ -1,5 +1,7 @@
 """Following a Pareto front, one generation at a time."""
 
+import json
+import sys
 from numbers import Real
 from typing import Any
 
@@ -7,30 +9,66 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamopt.errors import InputError
+from streamopt.search import state
 from streamopt.search.algorithms import Algorithm, build
 from streamopt.search.convergence import Convergence
+from streamopt.search.optimizers.adaptive import Adaptive
 from streamopt.search.options import check
 from streamopt.search.population import Array, Front, Population
 from streamopt.search.preference import Sphere
 from streamopt.search.preference.handlers import Penalty, checked_handler, unpenalised
 from streamopt.search.preference.state import PreferenceState
 from streamopt.search.problem import Problem, as_problem
+from streamopt.search.recovery import Recovery
+from streamopt.search.responses.drift import Drift
+from streamopt.search.responses.ensemble import Ensemble, _Past
 from streamopt.search.run import Run
-from streamopt.search.sentries import disturbance
+from streamopt.search.sentries import Sentries
+
+SLIGHT = 1e-3  # a shift so small that it is drift, whenever it comes
+STEADY = 0.3  # the largest shift that is drift if it follows closely on another
+CLOSELY = 2  # generations
+LEARNT = 1  # the version of what srs-plus saves; raise it whenever the attributes of these classes change
+_CLASSES = (
+    Adaptive,
+    Ensemble,
+    _Past,
+    Drift,
+    Recovery,
+    Sentries,
+    Convergence,
+    Population,
+    Front,
+    PreferenceState,
+    Penalty,
+    Sphere,
+)
+_RESUMED = (
+    "_optimizer",
+    "_response",
+    "_sentries",
+    "_recovery",
+    "_convergence",
+    "_population",
+    "_preference",
+    "_penalty",
+    "_changed_at",
+    "_usual_shift",
+)
 
 
 class Tracker:
     """Follows the front of `problem` as its environment changes.
 
     `algorithm` is a name, by default "srs-plus", or a pair (optimizer, response) of names or objects. The sentries
-    signal a change when their values move by more than `threshold` of the population's range; raise it, at any time,
-    if the objectives are noisy. The same `seed` gives the same run.
+    signal a change when their values move by more than `threshold` of the population's range. Left out, it
+    follows the noise that they measure. The same `seed` gives the same run.
 
     A `preference` draws the search into a sphere by the `handler` "penalty", "death" or "restrict". Both may be set
     between steps. Fronts then hold the feasible points inside it, or else the nearest one.
     """
 
-    _threshold: float
+    _threshold: float | None
 
     def __init__(
         self,
@@ -39,13 +77,14 @@ class Tracker:
         population: int = 100,
         seed: int | None = None,
         *,
-        threshold: float = 1e-5,
+        threshold: float | None = None,
         preference: Sphere | None = None,
         handler: str = "penalty",
     ) -> None:
         problem = as_problem(problem)
         check(population=population, seed=0 if seed is None else seed)
         self.problem = problem
+        self._sentries = Sentries()
         self.threshold = threshold
         self.generation = 0
         self.changes = 0
@@ -54,19 +93,27 @@ class Tracker:
         self._population: Population | None = None
         self._kept = np.empty(0)  # restored members, until they are evaluated
         self._convergence = Convergence()
+        self._recovery: Recovery | None = None
+        self._changed_at, self._usual_shift = -CLOSELY - 1, 0.0
         self._penalty: Penalty | None = None  # what the population's values have been through
         self.preference = preference
         self.handler = handler
 
     @property
     def threshold(self) -> float:
-        return self._threshold
+        """The `shift` above which the sentries signal a change. Set it to fix it, or to None to have it learnt."""
+        return self._sentries.threshold if self._threshold is None else self._threshold
 
     @threshold.setter
-    def threshold(self, share: float) -> None:
-        if not isinstance(share, Real) or not float(share) >= 0:
+    def threshold(self, share: float | None) -> None:
+        if share is not None and (not isinstance(share, Real) or not float(share) >= 0):
             raise InputError(f"threshold must be 0 or more, not {share!r}.")
-        self._threshold = float(share)
+        self._threshold = None if share is None else float(share)
+
+    @property
+    def shift(self) -> float:
+        """How far the sentries' values moved in the last generation, as a share of the population's range."""
+        return self._sentries.shift
 
     @property
     def preference(self) -> Sphere | None:
@@ -137,9 +184,12 @@ class Tracker:
         """Judge convergence afresh, which gives the sentries time to find a change in only part of the front."""
         self._convergence = Convergence()
 
-    def save(self) -> dict[str, Any]:
-        """What `restore` needs to carry on after a restart, as plain JSON values."""
-        saved = {
+    def save(self, *, brief: bool = False) -> dict[str, Any]:
+        """What `restore` needs to carry on after a restart, as plain JSON values.
+
+        `brief` leaves out what srs-plus has learnt, which is many times the size of the rest.
+        """
+        saved: dict[str, Any] = {
             "v": 1,
             "x": self.members.tolist(),
             "generation": self.generation,
@@ -147,65 +197,122 @@ class Tracker:
             "evaluations": self.evaluations,
             "shares": self.shares,
         }
+        if not brief and self._population is not None and self._is_srs_plus:
+            run, parts = self._run, {name: getattr(self, name) for name in _RESUMED}
+            saved["learnt"] = {
+                "v": LEARNT,
+                "population": run.size,
+                "box": [run.lower.tolist(), run.upper.tolist()],
+                "generator": json.dumps(run.rng.bit_generator.state),  # its numbers are too long for most readers
+                "parts": state.encode(parts),
+            }
         return saved | ({"preference": self._preference.save(self._handler)} if self._preference else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Start from a saved tracker's members, counts and preference, and the shares of SRS.
 
-        Predictors gather their history anew. If `saved` cannot be read, nothing changes.
+        An srs-plus of the same population and bounds goes on exactly as the saved one would have, unless the save was
+        brief. Otherwise predictors gather their history anew. If `saved` cannot be read, nothing changes.
         """
         if isinstance(saved, dict) and saved.get("v", 1) != 1:
             raise InputError(f"This saved tracker has version {saved['v']!r}, not 1. Upgrade streamopt.")
         try:
             kept, shares = np.array(saved["x"], dtype=float), dict(saved["shares"])
             counts = [int(saved[key]) for key in ("generation", "changes", "evaluations")]
-            state, handler = self._preference, self._handler
+            preference, handler = self._preference, self._handler
             if stored := saved.get("preference"):
-                state, handler = PreferenceState.restored(stored), checked_handler(stored["handler"])
-        except (KeyError, TypeError, ValueError) as error:
+                preference, handler = PreferenceState.restored(stored), checked_handler(stored["handler"])
+            learnt = self._read(saved["learnt"]) if "learnt" in saved else None
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"This is not a saved tracker ({error!r}). Give what `save` returned.") from None
-        self._population, self._kept, self._preference, self._handler = None, kept, state, handler
+        self._population, self._kept, self._preference, self._handler = None, kept, preference, handler
+        self._sentries, self._recovery, self._changed_at = Sentries(), None, -CLOSELY - 1
         self.generation, self.changes, self._run.evaluations = counts
         if hasattr(self._response, "resume"):
             self._response.resume(self.changes, shares)
         self.wake()
+        if learnt:
+            parts, self._run.rng, (self._run.lower, self._run.upper) = learnt
+            vars(self).update(parts)
+            self._run._penalise = self._penalty.apply if self._penalty else None
+            if self._preference is None and preference is not None:
+                self.preference = preference.sphere
+
+    @property
+    def _is_srs_plus(self) -> bool:
+        return type(self._optimizer) is Adaptive and type(self._response) is Ensemble
+
+    def _read(self, learnt: dict[str, Any]) -> tuple[dict[str, Any], np.random.Generator, Array] | None:
+        """The saved parts, generator and box, if they are of use to this tracker."""
+        if learnt["v"] != LEARNT or learnt["population"] != self._run.size or not self._is_srs_plus:
+            return None
+        box, moves = np.array(learnt["box"], dtype=float), callable(self.problem.lower) or callable(self.problem.upper)
+        if not moves and not np.array_equal(box, self.problem.box(None)):
+            return None
+        parts, rng = state.decode(learnt["parts"], {kind.__name__: kind for kind in _CLASSES}), np.random.default_rng()
+        rng.bit_generator.state = json.loads(learnt["generator"])
+        return {name: parts[name] for name in _RESUMED}, rng, box.reshape(2, -1)
 
     def step(self, env: Any = None) -> Front:
-        """Run one generation under `env`, and return the front."""
+        """Run one generation under `env`, and return the front. If the problem raises, the tracker stays as it was."""
+        run, drawn = self._run, self._run.rng.bit_generator.state
+        taken = [(vars(part), vars(part).copy()) for part in (self, run, self._sentries, self._convergence)]
+        taken += state.snapshot((self._optimizer, self._recovery, self._preference))
+        try:
+            return self._step(env, taken)
+        except BaseException:
+            state.undo(taken)
+            run.rng.bit_generator.state = drawn
+            raise
+
+    def _step(self, env: Any, taken: state.Snapshot) -> Front:
         run, population = self._run, self._population
-        run._env = env
+        run._env, run.drifting, run.noise = env, False, 0.0
+        run._limit = run.evaluations + max(1, run.size // 10) + run.size
         if population is None:
             population = self._sample(env)
-        elif self._disturbance(population) > self._threshold:
+        elif self._disturbance(population) > self.threshold:
+            taken += state.snapshot([self._response])
             population = self._respond(population, env)
         elif population.violation.min() == np.inf:
             population = self._sample(env)  # no member has finite values, and no sentry could see a change
         else:
-            population = self._advance(population)
+            population = self._advance(self._refreshed(population) if run.noise else population)
+        run._limit = sys.maxsize
         self._population = population
         self.generation += 1
         if self._preference is None:
             front = population.front()
-            self._convergence.observe(front, population.violation)
+            self._convergence.observe(front, population.violation, run.noise)
             return front
         true = self._true(population)
         front, progress = self._preference.view(true)
-        self._convergence.observe(*progress)
+        self._convergence.observe(*progress, run.noise)
         if self.converged and self._preference.place(true, front, run):
             self.wake()
         return front
+
+    def _refreshed(self, population: Population) -> Population:
+        """With the sentries' new values in place of their old ones, so that no luck lasts."""
+        rows, again = self._run.sentries
+        places = np.arange(len(population))
+        places[rows] = len(population) + np.arange(len(rows))
+        self._run.drifting = True
+        return self._start((population + again)[places])
 
     def _true(self, population: Population) -> Population:
         return population if self._penalty is None else unpenalised(population)
 
     def _disturbance(self, population: Population) -> float:
-        run = self._run
+        run, learn = self._run, self._threshold is None
         if self._penalty is None:
-            return disturbance(population, run)
-        with run._unpenalised():  # a penalty would magnify noise
-            shift = disturbance(unpenalised(population), run)
-        run.sentries = run.sentries[0], self._penalty.apply(run.sentries[1])
-        return shift
+            self._sentries.look(population, run, learn=learn)
+        else:
+            with run._unpenalised():  # a penalty would magnify noise
+                self._sentries.look(unpenalised(population), run, learn=learn)
+            run.sentries = run.sentries[0], self._penalty.apply(run.sentries[1])
+        run.noise = self._sentries.noise if learn else 0.0
+        return self.shift
 
     def _next_penalty(self, population: Population) -> Penalty | None:
         return self._preference.penalty(self._true(population), self._handler) if self._preference else None
@@ -214,8 +321,6 @@ class Tracker:
         due = self._next_penalty(population)
         if due != self._penalty:
             population = self._true(population) if due is None else due.apply(self._true(population))
-            if self._population is not None:  # kept in step, in case the objectives raise later in this generation
-                self._population = population
             self._penalty, self._run._penalise = due, None if due is None else due.apply
         return self._optimizer.start(population, self._run)
 
@@ -227,6 +332,12 @@ class Tracker:
             mutants = self._preference.mutants(self._true(population), self._handler, self.generation, run)
             if mutants is not None:
                 return self._start(population + run.evaluate(mutants))
+        if self._recovery and isinstance(self._optimizer, Adaptive) and not self._preference:
+            if (scouts := self._recovery.search(population, run)) is not None:
+                population = self._optimizer.admit(population + scouts, run)
+                self.wake()
+            elif self.converged:
+                self._recovery = None
         return self._optimizer.step(population, run)
 
     def _sample(self, env: Any) -> Population:
@@ -235,24 +346,35 @@ class Tracker:
         x = self._guesses(env)
         if self._kept.shape[1:] == x.shape[1:]:
             x = np.vstack([x, run.rng.permutation(self._kept)])[: run.size]
-        self._kept = np.empty(0)
+        self._kept, self._recovery = np.empty(0), None
         return self._start(run.evaluate(np.vstack([x, run.uniform(run.size - len(x))])))
 
     def _respond(self, old: Population, env: Any) -> Population:
-        run, before = self._run, self._run.evaluations
+        run, end = self._run, self._run._limit + self._run.size
         self.changes += 1
+        run.drifting = self._is_drift()
+        is_partial = self._sentries.unmoved >= 0.25 and isinstance(self._optimizer, Adaptive)
+        self._recovery = Recovery(old, run, self._recovery) if is_partial else None
         if self._preference:
             self._preference.after_change()
         self.wake()
         run.lower, run.upper = self.problem.box(env)
+        guesses = self._guesses(env)
+        run._limit = end - min(run.size // 4 + len(guesses), run.size // 2)  # the rest is for guesses and search
         answer = self._response.respond(old, run)
         population = answer if isinstance(answer, Population) else run.evaluate(answer)
-        guesses = self._guesses(env)[: max(0, 2 * run.size - (run.evaluations - before))]
+        run._limit = end
+        guesses = guesses[: max(0, run.spare - max(1, run.size // 10))]
         if len(guesses):
             population += run.evaluate(guesses)
-        population = self._start(population)
-        has_budget = run.evaluations - before <= run.size
-        return self._advance(population) if has_budget else population
+        return self._advance(self._start(population))
+
+    def _is_drift(self) -> bool:
+        """Whether this change is slight, or one of a close series and no jump beside the others."""
+        is_close = self.generation - self._changed_at <= CLOSELY
+        is_drift = self.shift < (min(STEADY, max(0.02, 5 * self._usual_shift)) if is_close else SLIGHT)
+        self._changed_at, self._usual_shift = self.generation, max(min(self.shift, STEADY), 0.8 * self._usual_shift)
+        return is_drift
 
     def _guesses(self, env: Any) -> Array:
         variables = len(self._run.lower)

@@ -39,7 +39,7 @@ class FrontSearch:
         tracker = Tracker(pid_problem(), loop.algorithm, loop.search.population, loop.search.seed)
         if "tracker" in saved:
             tracker.restore(saved["tracker"])
-        self._packed, self.tracker = pack(tracker), tracker.save()
+        self._packed, self.tracker = pack(tracker), tracker.save(brief=True)
         self.latest: dict[str, Any] | None = saved.get("front")
         self.why_empty: str | None = None
 
@@ -82,4 +82,4 @@ def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Fo
     x = update.front.x if len(update.front) else tracker.members  # the nearest to a preference
     front = front_message(update.env, x, seq=0, converged=update.converged, **labels)
     why = why_empty(update.env) if is_last and not front["points"] else None
-    return _Found(front, update.changed, why, tracker.save())
+    return _Found(front, update.changed, why, tracker.save(brief=True))

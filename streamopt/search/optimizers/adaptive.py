@@ -19,6 +19,7 @@ FLOOR, PROBING = (
     0.33,
 )  # added to every move's share, and to that of the probes, which mostly serve to estimate the gradient
 FIRST_SIGMA = 0.03
+AUDIBLE = 0.15  # the shortest probe, over the root of the noise; shorter ones would measure nothing else
 COMPONENTS = (*MOVES, "downhill", "credit")
 
 
@@ -36,19 +37,25 @@ class Adaptive:
     def start(self, population: Population, run: Run) -> Population:
         variables, objectives = population.x.shape[1], population.f.shape[1]
         self._span = np.maximum(run.upper - run.lower, 1e-300)
+        if run.drifting and len(self._extent) == objectives:
+            return self.admit(population, run)
         self._move_credit = np.full(len(MOVES), 1 / len(MOVES))
         self._variable_credit = np.full(variables, 1 / variables)
         self._downhill, self._sigma, self._probing = np.zeros(variables), FIRST_SIGMA, 2.5 * PROBING
         if len(self._extent) != objectives:
             self._extent = np.zeros(objectives)
+        return self.admit(population, run)
+
+    def admit(self, population: Population, run: Run) -> Population:
+        """Go on with the best of these points, and with all that has been learnt."""
         return self._select(population, population, run)[0]
 
     def step(self, population: Population, run: Run) -> Population:
-        x, places = population.x, self._places
+        x, places, count = population.x, self._places, max(1, min(run.size, run.spare))
         shares = self._move_credit + FLOOR
         shares[PROBE] += self._probing
-        draws = run.rng.random((run.size, DRAWS))
-        moves, variables = _allot(shares * self._allowed, self._variable_credit, run.rng.random(run.size))
+        draws = run.rng.random((count, DRAWS))
+        moves, variables = _allot(shares * self._allowed, self._variable_credit, run.rng.random(count))
         parents = Parents(
             x,
             self._merit,
@@ -58,7 +65,7 @@ class Adaptive:
             run.lower,
             self._span,
         )
-        normals = run.rng.standard_normal((run.size, x.shape[1]))
+        normals = run.rng.standard_normal((count, x.shape[1]))
         trial, lineage = breed(parents, moves, variables, draws, normals, self._downhill, self._sigma)
         if run.binary:
             trial = flip(trial.clip(0, 1).round(), run, rate=1 / x.shape[1])
@@ -68,6 +75,7 @@ class Adaptive:
             _credit(self._move_credit, moves, lead[len(x) :], 0.5)
             _credit(self._variable_credit, np.where(moves == JUMP, variables, -1), lead[len(x) :], 0.3)
         self._descend(*_regression(x, children.x, self._span, moves, lineage, lead))
+        self._sigma = max(self._sigma, min(0.15, AUDIBLE * run.noise**0.5))
         return survivors
 
     def _select(self, pool: Population, parents: Population, run: Run) -> tuple[Population, Array]:

@@ -22,8 +22,12 @@ class DCOEA:
     """
 
     _genes: Array = np.empty((0, 0), np.int64)  # (variables, species); column 0 holds the representatives
+    _steps = 0  # since the last change
 
     def start(self, population: Population, run: Run) -> Population:
+        steps, self._steps = self._steps, 0
+        if steps == 1 and len(self._genes) == population.x.shape[1]:  # or the later variables would never get a turn
+            return archived(population, run.size, _thin)
         self._changed = len(self._genes) == population.x.shape[1]
         self._cycle, self._variable = 0 if self._changed else 1, 0
         if not self._changed:
@@ -33,6 +37,7 @@ class DCOEA:
 
     def step(self, population: Population, run: Run) -> Population:
         variables, species = self._genes.shape
+        self._steps += 1
         for _ in range(run.size // species):
             turn = self._cooperate if self._cycle % COMPETITION else self._compete
             population = turn(self._variable, population, run)

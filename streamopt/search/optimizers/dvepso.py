@@ -28,6 +28,7 @@ class DVEPSO:
     _v: Array
     _recalled: Array
     _labels: Array
+    _steps = 0  # since the last change
 
     def __init__(
         self,
@@ -53,9 +54,13 @@ class DVEPSO:
             self._elect(particles)
         else:
             self._respond(old, population, run)
+            if self._steps == 1:  # re-evaluating the personal bests each time would leave no generation to fly in
+                self._elect(self._archive[np.resize(run.rng.permutation(len(self._archive)), run.size)])
+        self._steps = 0
         return self._archive
 
     def step(self, population: Population, run: Run) -> Population:
+        self._steps += 1
         if self._personal is None:
             found = run.evaluate(self._recalled, self._labels[:, None])
             self._elect(found)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy  # loads each part on first use
@@ -10,17 +10,19 @@ import scipy  # loads each part on first use
 from streamopt.errors import unknown
 from streamopt.search.operators.spread import along
 from streamopt.search.population import Array, Population
+from streamopt.search.responses.drift import Drift
 from streamopt.search.run import Run
+from streamopt.search.sentries import GOLDEN
 
 PREDICTORS = ("stay", "back", "turn", "each", "recall", "blend")
 MEMORY = 64  # environments
 FIXED_POINTS = 6  # points whose objectives identify an environment
 SIMILAR = 3  # remembered environments that a prediction is blended from
 MOST_TRIALS = 20  # of each predictor
-GOLDEN = (5**0.5 - 1) / 2
 
 
-class _Past(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Past:
     x: Array
     centre: Array
     signature: Array | None
@@ -41,9 +43,14 @@ class Ensemble:
         self._past: deque[_Past] = deque(maxlen=MEMORY)
         self._fixed_points: Array | None = None
         self._signature: Array | None = None
+        self._drift = Drift()
 
     def respond(self, population: Population, run: Run) -> Population:
-        size = run.size
+        if run.drifting:
+            self._signature = None  # the members no longer belong to the environment that it describes
+            self.shares = {name: float(name == "stay") for name in self._pool}
+            return self._drift.respond(population, run)
+        size, self._drift = run.size, Drift()
         x = population.x[np.arange(size) * len(population) // size]
         if self._fixed_points is None:
             self._fixed_points = run.uniform(max(1, min(FIXED_POINTS, size // 8)))
@@ -52,16 +59,17 @@ class Ensemble:
         self._signature = fixed_points.f.ravel()
         predictions = self._predict(self._signature, np.maximum(run.upper - run.lower, 1e-300), population.f.shape[1])
         names = [name for name in self._pool if name in predictions]
-        if len(names) == 1:  # staying within one population's cost leaves this generation its search
+        if len(names) == 1:
             return run.evaluate(x[run.rng.permutation(size)[len(fixed_points) :]]) + fixed_points
         candidates = np.array([predictions[name] for name in names])
 
-        # Half a population is spent on the fixed points and trials; the other half is for the problem's guesses.
+        # Half a population is spent on the fixed points and trials; the other half is for guesses and search.
         trials = min(MOST_TRIALS, (size // 2 - len(fixed_points)) // len(names))
-        shares, tried = np.full(len(names), 1 / len(names)), fixed_points
+        shares, tried, others = np.full(len(names), 1 / len(names)), fixed_points, np.arange(size)
         if trials:
             rows = ((np.arange(trials) + run.rng.random()) * size / trials).astype(int)
             tried = run.evaluate(candidates[:, rows].reshape(-1, x.shape[1]))
+            others = np.delete(others, rows)
             depth = _depth(tried, population).reshape(len(names), trials).mean(axis=1)
             depth[1:] += 3e-4  # on a tie stay, which keeps the members' spacing
             shares = (depth + 1e-4) ** -3
@@ -69,11 +77,11 @@ class Ensemble:
         self.shares = dict.fromkeys(self._pool, 0.0) | dict(zip(names, shares.tolist(), strict=True))
         # Steps of the golden ratio spread each predictor's members evenly along the front.
         chosen = shares.cumsum()[:-1].searchsorted((np.arange(size) * GOLDEN + run.rng.random()) % 1)
-        return run.evaluate(candidates[chosen, np.arange(size)]) + tried
+        return run.evaluate(candidates[chosen[others], others]) + tried
 
     def _predict(self, signature: Array, span: Array, objectives: int) -> dict[str, Array]:
         """Where each predictor that has the history for it puts every member."""
-        past, (x, centre, _) = self._past, self._past[-1]
+        past, x, centre = self._past, self._past[-1].x, self._past[-1].centre
         toward = np.ones(len(span))  # the centre's motion along the front is mostly noise
         toward[along(x, span, objectives)] = 0
 

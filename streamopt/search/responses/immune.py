@@ -27,6 +27,6 @@ class ClonalSelection:
             polynomial(np.tile(x, (CLONES, 1)), run, rate=rate, eta=10)
             for x, rate in zip(members.x, rates, strict=False)
         ]
-        # A change may cost two generations' evaluations, so the random points take the place of the last clones.
-        pool = members + run.evaluate(np.vstack(clones)[: run.size - count])
+        # A change may cost two generations' evaluations, so the random points and the search displace the last clones.
+        pool = members + run.evaluate(np.vstack(clones)[: max(1, min(run.size, run.spare) - count)])
         return stepwise(pool, run.size - count) + run.evaluate(run.uniform(count))
