@@ -36,7 +36,8 @@ class FrontSearch:
     ) -> None:
         self._name, self._publisher, self._jobs, self._patience = loop.name, publisher, jobs, patience
         self._stride = max(1, min(_STRIDE, _STRIDE_POINTS // loop.search.population))
-        tracker = Tracker(pid_problem(), loop.algorithm, loop.search.population, loop.search.seed)
+        self._new_tracker = lambda: Tracker(pid_problem(), loop.algorithm, loop.search.population, loop.search.seed)
+        tracker = self._new_tracker()
         if "tracker" in saved:
             tracker.restore(saved["tracker"])
         self._packed, self.tracker = pack(tracker), tracker.save(brief=True)
@@ -53,6 +54,8 @@ class FrontSearch:
     async def follow(self, design: Design, estimate: Estimate, model_id: int) -> Gains | None:
         """Publish fronts until the search rests, and return the recommended gains."""
         is_new = not self.latest or self.latest["model"]["id"] != model_id  # else only the goal has changed
+        if any(len(member) != len(design.controller.terms) for member in self.tracker["x"][:1]):
+            self._packed = pack(self._new_tracker())  # the derivative term has been left out, or let back in
         async for packed, found in track_in_slices(
             self._packed,
             design,

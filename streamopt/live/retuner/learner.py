@@ -61,6 +61,7 @@ class Lesson:
     estimate: Estimate | None = None
     extent: Extent | None = None  # where the stretches behind it lay
     memory: _Memory | None = field(default=None, compare=False, repr=False)
+    refines: bool = False  # the new estimate rests on stretches that bore the present one out
 
 
 class Learner:
@@ -167,6 +168,7 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
             new,
             _hull(support),
             _Memory(new, support, rate=memory.rate),
+            refines=True,
         )
     extent = last.extent if last.error < SAME else None  # a vague stretch would bear anything out
     return Lesson(

@@ -133,13 +133,14 @@ class Regions:
             region.idle += 1
         self._locate()
 
-    def learn(self, estimate: Estimate, extent: Extent, omega: float) -> str:
+    def learn(self, estimate: Estimate, extent: Extent, omega: float, *, refines: bool = False) -> str:
         """Take a new model, and say in a sentence what it means. Models are compared at the frequency `omega`."""
         new, kept, news = Region(estimate, extent), [], ""
         op, sp = (extent.op_low + extent.op_high) / 2, (extent.sp_low + extent.sp_high) / 2
         for old in self.all:
             same_place = old.extent.op_beyond(op, op) <= OP_MARGIN * self._span and self._has_sp(old, sp)
             alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.17
+            alike |= refines and same_place and old is self.all[0] and old.op_travel <= CURVED * self._span
             if not alike and old.op_travel > CURVED * self._span:
                 # Over so wide a range, two models may both be of one curved plant. The gains must suit both.
                 old.revisited, old.idle = True, max(old.idle, IDLE // 2)
@@ -149,7 +150,7 @@ class Regions:
                 news = news or ("" if alike else " The plant has changed at this operating point.")
             else:
                 kept.append(old)
-        if kept and not news and new.extent == extent:
+        if kept and len(kept) == len(self.all):
             news = " It is of a new operating region; the models of the others are kept."
         elif news:
             kept = []  # what was known elsewhere is of the plant as it was

@@ -128,7 +128,12 @@ class Supervisor:
         elif self._estimate and regions.held != held:
             await self._search(self._estimate, moved=True)
         lesson = await self._jobs.run(study) if (study := self._learner.add(sample)) else None
+        was_slow = "rate_limit" in self._monitor.findings
         await self._check_health(early=guard.oscillating != swung or bool(lesson and lesson.estimate))
+        found_slow = not was_slow and "rate_limit" in self._monitor.findings
+        if found_slow and lesson and lesson.estimate and not lesson.estimate.rate:
+            # Behind an actuator at its speed limit, a plant can pass for a much slower and stronger one.
+            lesson = Lesson("doubt", "The last model left out the actuator's speed limit, so another step is needed.")
         if lesson and not self._monitor.suspects_valve:  # or the valve would be learnt as the plant
             await self._take_lesson(lesson)
         guard.set_outside(regions.outside)
@@ -161,9 +166,8 @@ class Supervisor:
             self._probe.informed()
         if estimate := lesson.estimate:
             crossover = 0.8 / reduce(estimate.model, self.loop.controller).delay
-            await self._adopt(
-                estimate, lesson.text + (regions.learn(estimate, lesson.extent, crossover) if lesson.extent else "")
-            )
+            meaning = regions.learn(estimate, lesson.extent, crossover, refines=lesson.refines) if lesson.extent else ""
+            await self._adopt(estimate, lesson.text + meaning)
         elif lesson.verdict == "confirmed" and lesson.extent and self._estimate and self._estimate.fit is not None:
             held = regions.held
             regions.confirm(self._estimate, lesson.extent)
