@@ -16,5 +16,7 @@ def test_the_derivative_term_may_leave_the_search_and_return():
     model = Model([1], [150, 35, 1], 4)
     loop = Loop.from_keys({"name": "oven", "controller": {"kp": 0.4, "ki": 0.01, "sample_time": 1.0}})
     search = FrontSearch(loop, Unheard(), {}, Jobs())
-    designs = [Design(model, Controller(sample_time=1.0, structure=each), loop.goal) for each in ("pid", "pi", "pid")]
-    assert [complete(search.follow(design, Estimate(model), 1)).kd > 0 for design in designs] == [True, False, True]
+    for structure in ("pid", "pi", "pid"):
+        design = Design(model, Controller(sample_time=1.0, structure=structure), loop.goal)
+        complete(search.follow(design, Estimate(model), 1))
+        assert (search.latest["points"][search.latest["recommended"]]["kd"] > 0) == (structure == "pid")
