@@ -158,6 +158,17 @@ def test_a_part_that_is_gone_for_good_does_not_prevent_convergence():
     assert tracker.converged
 
 
+def test_the_front_slides_along_a_moving_constraint():
+    def fence(x, angle):
+        normal = np.cos(angle + np.arange(9))
+        return 0.4 - x[:, 1:] @ normal / np.linalg.norm(normal)
+
+    tracker = Tracker(problem(lambda x, _: ridge(x, 0), 10, constraints=fence), seed=1)
+    settle(tracker, 0, 50)
+    distances = [moocore.igd(settle(tracker, k / 5, 10).f, TRUE_FRONT + 0.4**2) for k in range(1, 11)]
+    assert np.mean(distances) < 0.012
+
+
 @pytest.mark.parametrize("preference", [None, Sphere([0.5, 0.5], 0.2)])
 @pytest.mark.parametrize("objectives", [ridge, patchy])
 def test_a_resumed_run_equals_an_unbroken_one(objectives, preference):

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from streamopt.errors import unknown
+from streamopt.search.operators.fences import pulled_in, slopes
 from streamopt.search.operators.moves import DRAWS, JUMP, MOVES, PROBE, Parents, breed
 from streamopt.search.operators.pairwise import neighbours, pairwise_survival
 from streamopt.search.operators.spread import along
@@ -33,12 +34,14 @@ class Adaptive:
         self._without = without
         self._allowed = np.array([move not in without for move in MOVES])
         self._extent = np.empty(0)
+        self._fences = np.empty((0, 0))  # the constraints' gradients
 
     def start(self, population: Population, run: Run) -> Population:
         variables, objectives = population.x.shape[1], population.f.shape[1]
         self._span = np.maximum(run.upper - run.lower, 1e-300)
         if run.drifting and len(self._extent) == objectives:
             return self.admit(population, run)
+        self._fences = np.empty((0, 0))
         self._move_credit = np.full(len(MOVES), 1 / len(MOVES))
         self._variable_credit = np.full(variables, 1 / variables)
         self._downhill, self._sigma, self._probing = np.zeros(variables), FIRST_SIGMA, 2.5 * PROBING
@@ -69,7 +72,14 @@ class Adaptive:
         trial, lineage = breed(parents, moves, variables, draws, normals, self._downhill, self._sigma)
         if run.binary:
             trial = flip(trial.clip(0, 1).round(), run, rate=1 / x.shape[1])
+        starts = lineage[:, 0]
+        if len(self._fences) and len(self._fences) == population.g.shape[1]:
+            trial += self._span * pulled_in((trial - x[starts]) / self._span, population.g[starts], self._fences)
         children = run.evaluate(trial, population.labels.take(lineage, axis=0))
+        self._fences = np.empty((0, 0))
+        if children.g.size and not run.binary and run._penalise is None:
+            with np.errstate(invalid="ignore"):
+                self._fences = slopes((children.x - x[starts]) / self._span, children.g - population.g[starts])
         survivors, lead = self._select(population + children, population, run)
         if "credit" not in self._without:
             _credit(self._move_credit, moves, lead[len(x) :], 0.5)
@@ -104,13 +114,29 @@ class Adaptive:
         """Fit lead = slope · step + curvature |step|² to the probes, and take Newton's step on that, within reach."""
         self._probing = PROBING
         if length > 0:
-            fit = np.linalg.solve(gram, moment)
+            fit = _solve(gram, moment)
             slope = max(float(fit[:-2] @ fit[:-2]) ** 0.5, 1e-30)
             length *= min(slope / max(-2 * fit[-2], 1e-30), 3.0)
             if "downhill" not in self._without:
                 self._downhill = fit[:-2] * (length / slope)
             growth = 1.3 if success >= 0.25 else 0.15  # probes that mostly fail are too long, whatever the fit says
             self._sigma = min(max((growth * self._sigma * length / len(self._span) ** 0.5) ** 0.5, 1e-4), 0.15)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _solve(gram: Array, moment: Array) -> Array:
+    """Gaussian elimination in place, for a positive definite matrix. A library call would cost more than the work."""
+    for j in range(len(gram)):
+        for i in range(j + 1, len(gram)):
+            factor, row, pivots = gram[j, i] / gram[j, j], gram[i, i:], gram[j, i:]
+            for k in range(len(row)):
+                row[k] -= factor * pivots[k]
+            moment[i] -= factor * moment[j]
+    for j in range(len(gram) - 1, -1, -1):
+        for k in range(j + 1, len(gram)):
+            moment[j] -= gram[j, k] * moment[k]
+        moment[j] /= gram[j, j]
+    return moment
 
 
 @njit(cache=True, nogil=True)

@@ -11,6 +11,18 @@ DAMPING = 0.97
 WIDTH = 0.5  # of a neighbourhood, squared, as a share of the members' mean square distance
 
 
+def square_distances(a: Array, b: Array, span: Array) -> Array:
+    """In units of each variable's range. One that the box leaves no room does not count."""
+    unit = np.where(span > 1e-300, span, np.inf)
+    return scipy.spatial.distance.cdist(a / unit, b / unit, "sqeuclidean")
+
+
+def averaged(moves: Array, apart: Array, width: float) -> Array:
+    """Each member's move, averaged with its neighbours' to cancel their errors. `apart` holds square distances."""
+    weights = np.maximum(1 - apart / (width * apart.mean() + 1e-300), 1e-9)
+    return weights @ moves / weights.sum(axis=1, keepdims=True)
+
+
 class Drift:
     """Moves each member by a velocity, and corrects that by where the search then took the members around it."""
 
@@ -20,13 +32,12 @@ class Drift:
 
     def respond(self, population: Population, run: Run) -> Population:
         x = population.x[np.arange(run.size) * len(population) // run.size]
-        velocity, span = np.zeros_like(x), np.maximum(run.upper - run.lower, 1e-300)
+        velocity, span = np.zeros_like(x), run.upper - run.lower
         if self._placed is not None:
-            apart = scipy.spatial.distance.cdist(x / span, self._placed / span, "sqeuclidean")
+            apart = square_distances(x, self._placed, span)
             nearest = apart.argmin(axis=1)
             own = DAMPING * self._velocity[nearest] + GAIN * (x - self._placed[nearest])
-            weights = np.maximum(1 - apart[:, nearest] / (WIDTH * apart.mean() + 1e-300), 1e-9)
-            velocity = weights @ own / weights.sum(axis=1, keepdims=True)
+            velocity = averaged(own, apart[:, nearest], WIDTH)
         moved = run.evaluate(x + velocity)
         self._placed, self._velocity = moved.x, moved.x - x
         return moved

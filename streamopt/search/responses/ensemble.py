@@ -5,12 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # loads each part on first use
 
 from streamopt.errors import unknown
 from streamopt.search.operators.spread import along
 from streamopt.search.population import Array, Population
-from streamopt.search.responses.drift import Drift
+from streamopt.search.responses.drift import Drift, averaged, square_distances
 from streamopt.search.run import Run
 from streamopt.search.sentries import GOLDEN
 
@@ -18,6 +17,7 @@ PREDICTORS = ("stay", "back", "turn", "each", "recall", "blend")
 MEMORY = 64  # environments
 FIXED_POINTS = 6  # points whose objectives identify an environment
 SIMILAR = 3  # remembered environments that a prediction is blended from
+WIDTH = 0.2  # of the neighbourhood that shares a move, as in `drift`
 MOST_TRIALS = 20  # of each predictor
 
 
@@ -86,16 +86,13 @@ class Ensemble:
         toward[along(x, span, objectives)] = 0
 
         def matched(old: _Past, new: _Past) -> Array:
-            return old.x[
-                scipy.spatial.distance.cdist(
-                    (new.x - new.centre) / span, (old.x - old.centre) / span, "sqeuclidean"
-                ).argmin(axis=1)
-            ]
+            return old.x[square_distances(new.x - new.centre, old.x - old.centre, span).argmin(axis=1)]
 
         predictions = {"stay": x}
         if len(past) > 1:
             predictions["back"] = x - toward * (centre - past[-2].centre)
-            predictions["each"] = 2 * x - matched(past[-2], past[-1])
+            apart = square_distances(x, x, span)
+            predictions["each"] = x + averaged(x - matched(past[-2], past[-1]), apart, WIDTH)
         if len(past) > 2:
             predictions["turn"] = x + toward * (2 * centre - 3 * past[-2].centre + past[-3].centre)
         known = [old for old in past if old.signature is not None and len(old.signature) == len(signature)]
