@@ -23,7 +23,7 @@ from streamopt.search.recovery import Recovery
 from streamopt.search.responses.drift import Drift
 from streamopt.search.responses.ensemble import Ensemble, _Past
 from streamopt.search.run import Run
-from streamopt.search.sentries import Sentries
+from streamopt.search.sentries import LEAST, Sentries
 
 SLIGHT = 1e-3  # a shift so small that it is drift, whenever it comes
 STEADY = 0.3  # the largest shift that is drift if it follows closely on another
@@ -61,8 +61,8 @@ class Tracker:
     """Follows the front of `problem` as its environment changes.
 
     `algorithm` is a name, by default "srs-plus", or a pair (optimizer, response) of names or objects. The sentries
-    signal a change when their values move by more than `threshold` of the population's range. Left out, it
-    follows the noise that they measure. The same `seed` gives the same run.
+    signal a change when their values move by more than `threshold` of the population's range. At its default,
+    it rises with the noise that they measure. The same `seed` gives the same run.
 
     A `preference` draws the search into a sphere by the `handler` "penalty", "death" or "restrict". Both may be set
     between steps. Fronts then hold the feasible points inside it, or else the nearest one.
@@ -77,7 +77,7 @@ class Tracker:
         population: int = 100,
         seed: int | None = None,
         *,
-        threshold: float | None = None,
+        threshold: float = LEAST,
         preference: Sphere | None = None,
         handler: str = "penalty",
     ) -> None:
@@ -101,14 +101,14 @@ class Tracker:
 
     @property
     def threshold(self) -> float:
-        """The `shift` above which the sentries signal a change. Set it to fix it, or to None to have it learnt."""
+        """The `shift` above which the sentries signal a change. Any value but the default stays fixed."""
         return self._sentries.threshold if self._threshold is None else self._threshold
 
     @threshold.setter
-    def threshold(self, share: float | None) -> None:
-        if share is not None and (not isinstance(share, Real) or not float(share) >= 0):
+    def threshold(self, share: float) -> None:
+        if not isinstance(share, Real) or not float(share) >= 0:
             raise InputError(f"threshold must be 0 or more, not {share!r}.")
-        self._threshold = None if share is None else float(share)
+        self._threshold = None if share == LEAST else float(share)
 
     @property
     def shift(self) -> float:

@@ -117,7 +117,7 @@ def test_a_given_threshold_holds_until_it_is_withdrawn():
     tracker = Tracker(noisy(0.01), seed=1, threshold=1e-4)
     settle(tracker, 0, 10)
     assert (tracker.changes, tracker.threshold) == (9, 1e-4)
-    tracker.threshold = None
+    tracker.threshold = 1e-5
     settle(tracker, 0, 10)
     assert tracker.changes == 9
 
