@@ -15,6 +15,7 @@ OP_MARGIN = 0.075
 SP_MARGIN = 3.0  # times the range of set points that was seen
 WIDE = 2.5  # times a region's size: a move so large crosses others, and says nothing against its model
 CURVED = 0.25  # of op's range: over more, one linear model may be only an average
+STEEP = math.log(50)  # the change in log gain over the range of a usual equal-percentage valve
 MOST_REGIONS, IDLE = 6, 40  # a region is in use until this many stretches have been elsewhere
 
 
@@ -139,10 +140,10 @@ class Regions:
         op, sp = (extent.op_low + extent.op_high) / 2, (extent.sp_low + extent.sp_high) / 2
         for old in self.all:
             same_place = old.extent.op_beyond(op, op) <= OP_MARGIN * self._span and self._has_sp(old, sp)
-            alike = abs(difference(estimate.model, old.estimate.model, np.array([omega]))[0]) < 0.17
-            alike |= refines and same_place and old is self.all[0] and old.op_travel <= CURVED * self._span
-            if not alike and old.op_travel > CURVED * self._span:
-                # Over so wide a range, two models may both be of one curved plant. The gains must suit both.
+            apart = complex(difference(estimate.model, old.estimate.model, np.array([omega]))[0])
+            curved = self._may_be_curved(old, extent, abs(apart.real))
+            alike = abs(apart) < 0.17 or (refines and same_place and old is self.all[0] and not curved)
+            if curved and not alike:  # the gains must suit both
                 old.revisited, old.idle = True, max(old.idle, IDLE // 2)
                 kept.append(old)
             elif same_place or (alike and old is self.all[0]):
@@ -157,6 +158,12 @@ class Regions:
         self.all = [new, *kept][:MOST_REGIONS]
         self._locate()
         return news
+
+    def _may_be_curved(self, old: Region, extent: Extent, log_gain: float) -> bool:
+        """Whether one curved plant could give two models this far apart, as averages over a wide range of op."""
+        shift = abs(extent.op_low + extent.op_high - old.extent.op_low - old.extent.op_high) / 2
+        width = max(each.op_high - each.op_low for each in (extent, old.extent))
+        return old.op_travel > CURVED * self._span and 0.1 < log_gain < STEEP * (shift + width / 4) / self._span
 
     def _in_use(self) -> list[Region]:
         """One that differs only in op may be the plant as it once was, so it counts once the loop has gone back."""

@@ -28,3 +28,9 @@ def test_the_kicks_of_a_fast_controller_do_not_make_a_region_wide():
     regions = regions_with((lag(1), Extent(11, 54, 50, 55)))
     assert "has changed" in regions.learn(lag(0.55), Extent(43, 64, 50, 55), OMEGA)
     assert len(regions.all) == 1
+
+
+def test_two_wide_models_are_both_held_only_if_one_curve_can_explain_them():
+    wide = (lag(1), Extent(30, 70, 30, 70))
+    assert regions_with(wide, (lag(0.6), Extent(30, 45, 30, 40))).held
+    assert not regions_with(wide, (lag(0.3), Extent(25, 75, 30, 45))).held
