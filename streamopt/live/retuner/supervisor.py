@@ -136,7 +136,7 @@ class Supervisor:
             lesson = Lesson("doubt", "The last model left out the actuator's speed limit, so another step is needed.")
         if lesson and not self._monitor.suspects_valve:  # or the valve would be learnt as the plant
             await self._take_lesson(lesson)
-        guard.set_outside(regions.outside)
+        guard.set_outside(self._unknown)
         limit, (searched_limit, measured) = self._noise_limit(), self._searched_for
         other_sensor = limit and not limit / 2 < (searched_limit or 0.0) < 2 * limit
         if self._estimate and (other_sensor or measured is not self._monitor.measured):
@@ -215,7 +215,7 @@ class Supervisor:
         target = await self._fronts.follow(design, estimate, self._model_id)
         self._target, self._appraised, self._last_status = (design, target), None, None
         at_once = moved and bool(self.loop.guard.schedule or fault(design, self._guard.delivery.in_use, in_use=True))
-        self._guard.set_outside(self._regions.outside)
+        self._guard.set_outside(self._unknown)
         self._guard.set_target(design, self._model_id, target, at_once=at_once)
         if len(self._regions.all) > 1 and target:
             await self._schedule(target)
@@ -250,6 +250,12 @@ class Supervisor:
     def _noise_limit(self) -> float | None:
         check = self._guard.telemetry
         return JITTER * check.span / check.count if check.count and "noise_gain" not in self.loop.goal.limits else None
+
+    @property
+    def _unknown(self) -> str | None:
+        """Why the model may not hold here. Ringing can pass for a sticking valve, and nothing is learnt meanwhile."""
+        swings = self._guard.doubted and self._monitor.suspects_valve and "oscillation" in self._monitor.findings
+        return self._regions.outside or ("the loop swings, and the model is in doubt" if swings else None)
 
     @property
     def _probe_obstacle(self) -> str | None:

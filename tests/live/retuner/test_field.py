@@ -1,7 +1,9 @@
 """Loops as they are really run, on a plant and PIDs that share no code with the product."""
 
+import importlib
 import json
 from collections import deque
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -238,3 +240,10 @@ def test_marlin_waits_until_its_heater_is_off():
     assert not rig.sent and rig.status["proposal"] and "bump" in rig.status["reason"], rig.story
     rig.run([0])
     assert rig.sent and all(rig.rows[t][2] == 0 for t, _ in rig.sent), rig.story
+
+
+def test_ringing_that_passes_for_a_sticking_valve_brings_back_the_trusted_gains(monkeypatch):
+    """The heater's gain slowly triples under fast gains."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
+    _, worst_ms, _, unstable = importlib.import_module("closed_loop").trial("heater", 101, "error")["streamopt"]
+    assert worst_ms < 2 and not unstable
