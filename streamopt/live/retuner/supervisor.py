@@ -254,8 +254,8 @@ class Supervisor:
     @property
     def _unknown(self) -> str | None:
         """Why the model may not hold here. Ringing can pass for a sticking valve, and nothing is learnt meanwhile."""
-        swings = self._guard.doubted and self._monitor.suspects_valve and "oscillation" in self._monitor.findings
-        return self._regions.outside or ("the loop swings, and the model is in doubt" if swings else None)
+        swings = self._monitor.suspects_valve and "oscillation" in self._monitor.findings
+        return self._regions.outside or ("the loop swings, and the gains may share the blame" if swings else None)
 
     @property
     def _probe_obstacle(self) -> str | None:
