@@ -15,7 +15,7 @@ from streamopt.tuning.goal import OBJECTIVES
 from streamopt.tuning.reduction import reduce
 
 UNSTABLE = "unstable on the present model"
-NOISE_LEEWAY = 1.25  # the default limit moves with the estimate of the noise, which alone is no reason to retune
+LEEWAY = {"noise_gain": 1.25, "ms": 1.02}  # on the limits, for gains in use: estimates of an unchanged loop scatter
 PREFERENCE_LEEWAY = 0.05
 OVERSHOOT_LEEWAY, OVERSHOOT_PRICE = 3.0, 0.03  # points over the focus's ceiling, and the share of error that each adds
 SLIGHT_OVERSHOOT = 10.0  # %; one that falls from less to none must not outweigh every other objective
@@ -49,7 +49,7 @@ def _fault(design: Design, columns: dict[str, np.ndarray], in_use: bool) -> str 
     if scores["ms"] == math.inf:
         return UNSTABLE
     for name, limit in design.limits.items():
-        if scores[name] > limit * (NOISE_LEEWAY if in_use and name == "noise_gain" else 1):
+        if scores[name] > limit * (LEEWAY.get(name, 1) if in_use else 1):
             return f"over the limit on {name} ({scores[name]:.3g} against {limit:.3g})"
     return "too slow to settle on the present model" if scores["unsettled"] > 0 else None
 
