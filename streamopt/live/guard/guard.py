@@ -162,7 +162,7 @@ class Guard:
             return "confirming", f"Waiting for the telemetry to echo {describe_gains(pending)} as kp, ki and kd."
         if self.proposal and not self._obstacle(self.proposal.rollback):
             return "proposing", f"{self._next_step(self.proposal)}: {self.proposal.reason}."
-        if self._outside:
+        if self._outside and not self._veto:
             return (
                 "learning",
                 f"No better gains are sought, since {self._outside}. Small set-point steps here would show it.",
