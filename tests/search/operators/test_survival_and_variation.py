@@ -4,27 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from objective_space import identity, simplex
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy import stats
 
-from streamopt.search import Problem, Run
 from streamopt.search.operators.genetic import sbx
 from streamopt.search.operators.survival import crowding, ranks, stepwise
 from streamopt.search.operators.variation import polynomial
 
 seeds, objectives = st.integers(0, 999), st.integers(2, 5)
-
-
-def identity(size, m=2, bound=100.0, **options):
-    """A run in which a point's objectives are its variables."""
-    run = Run(Problem(lambda x, _: x, [-bound] * m, [bound] * m, **options), size, np.random.default_rng(1))
-    run.lower, run.upper = np.full(m, -bound), np.full(m, bound)
-    return run
-
-
-def simplex(seed, count, m):
-    return np.random.default_rng(seed).dirichlet(np.ones(m), count)
 
 
 @given(seeds, objectives)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from objective_space import identity, simplex
 from pymoo.algorithms.moo.nsga3 import associate_to_niches
 from scipy import stats
 
-from streamopt.search import Problem, Run
 from streamopt.search.operators.directions import weights
 from streamopt.search.operators.dominance import dominators
 from streamopt.search.operators.survival import relations
@@ -19,17 +19,6 @@ from streamopt.search.optimizers.rmmeda import local_pca
 from streamopt.search.optimizers.sgea import SGEA, _insert
 
 seeds, objectives = st.integers(0, 999), st.integers(2, 5)
-
-
-def identity(size, m=2, bound=100.0, **options):
-    """A run in which a point's objectives are its variables."""
-    run = Run(Problem(lambda x, _: x, [-bound] * m, [bound] * m, **options), size, np.random.default_rng(1))
-    run.lower, run.upper = np.full(m, -bound), np.full(m, bound)
-    return run
-
-
-def simplex(seed, count, m):
-    return np.random.default_rng(seed).dirichlet(np.ones(m), count)
 
 
 @given(seeds, objectives)

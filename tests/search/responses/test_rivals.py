@@ -2,21 +2,10 @@
 
 import numpy as np
 import pytest
+from objective_space import identity, simplex
 
-from streamopt.search import Problem, Run
 from streamopt.search.responses import FD, SADI, Kalman
 from streamopt.search.responses.sgea import SGEAResponse
-
-
-def identity(size, m=2, bound=100.0, **options):
-    """A run in which a point's objectives are its variables."""
-    run = Run(Problem(lambda x, _: x, [-bound] * m, [bound] * m, **options), size, np.random.default_rng(1))
-    run.lower, run.upper = np.full(m, -bound), np.full(m, bound)
-    return run
-
-
-def simplex(seed, count, m):
-    return np.random.default_rng(seed).dirichlet(np.ones(m), count)
 
 
 def test_sgea_moves_half_as_far_as_the_front_moved():
