@@ -28,7 +28,7 @@ from streamopt.search.sentries import LEAST, Sentries
 SLIGHT = 1e-3  # a shift so small that it is drift, whenever it comes
 STEADY = 0.3  # the largest shift that is drift if it follows closely on another
 CLOSELY = 2  # generations
-LEARNT = 2  # the version of what srs-plus saves; raise it whenever the attributes of these classes change
+LEARNT = 3  # the version of what srs-plus saves; raise it whenever the attributes of these classes change
 _CLASSES = (
     Adaptive,
     Ensemble,

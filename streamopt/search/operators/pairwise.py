@@ -7,7 +7,7 @@ from streamopt.search.population import Array
 
 TRADE = 1e-4  # a gain in one objective that costs the others over 1 / TRADE times as much is no gain
 SPACING = 0.6  # worth of distance from a rival that does not dominate
-BEHIND = 0.002  # cost of distance from one that does
+BEHIND = 0.15  # cost of distance from one that does, or points pile up where an objective is at its least
 SECOND = 0.6  # weight of a point's second-worst score
 FAR = 1e30
 
@@ -37,10 +37,7 @@ def pairwise_survival(f: Array, parents: int, keep: int) -> tuple[Array, Array, 
     # Losing a rival only raises a merit, so a stale one is worked out again only when it comes up as the worst.
     gone, stale, left = np.zeros(count, np.float32), np.zeros(count, np.bool_), count
     while left > keep:
-        worst, lowest = 0, merit[0]
-        for i in range(1, count):
-            if merit[i] <= lowest:
-                worst, lowest = i, merit[i]
+        worst = _last_least(merit)
         if stale[worst]:
             one, two = _two_least(scores, worst, gone)
             merit[worst], second[worst], stale[worst] = _merit(one, two), two, False
@@ -54,6 +51,15 @@ def pairwise_survival(f: Array, parents: int, keep: int) -> tuple[Array, Array, 
         merit[column.argmin()] = _merit(one, two)
     rows = np.nonzero(gone == 0)[0]
     return rows, merit[rows], lead
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _last_least(values: Array) -> int:
+    """Compared as integers that sort as the floats do, since a search for the least float is not vectorised."""
+    bits, least = values.view(np.int32), 2**62
+    for i in range(len(bits)):
+        least = min(least, (int(np.int64(bits[i] ^ ((bits[i] >> 31) & 0x7FFFFFFF))) << 32) + (len(bits) - i))
+    return len(bits) - (least & 0xFFFFFFFF)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -117,19 +123,25 @@ def _columns(f: Array) -> Array:
 @njit(cache=True, nogil=True, fastmath=True)
 def neighbours(points: Array, each: int) -> Array:
     """The rows of each point's nearest, itself first. Quickest when the points are sorted by a coordinate."""
-    count, columns = len(points), points.T.copy()
-    rows, nearest, square = np.zeros((count, each), np.int64), np.empty(each), np.empty(count)
+    count = len(points)
+    rows, nearest = np.zeros((count, each), np.int64), np.empty(each)
+    is_sorted = (points[1:, 0] >= points[:-1, 0]).all()
     for i in range(count):
-        square[:], nearest[:] = 0, 1e300
-        for k in range(len(columns)):
-            for j in range(count):
-                square[j] += (columns[k, j] - points[i, k]) ** 2
+        nearest[:], beyond = 1e300, 0
         for turn in range(2 * max(i, count - 1 - i) + 1):  # outward from i, so that few need inserting
             j = i + (turn + 1) // 2 if turn & 1 else i - turn // 2
-            if 0 <= j < count and square[j] < nearest[each - 1]:
+            if not 0 <= j < count or (is_sorted and (points[j, 0] - points[i, 0]) ** 2 >= nearest[each - 1]):
+                beyond += 1
+                if beyond == 2:  # on both sides
+                    break
+                continue
+            square, beyond = 0.0, 0
+            for k in range(points.shape[1]):
+                square += (points[j, k] - points[i, k]) ** 2
+            if square < nearest[each - 1]:
                 place = each - 1
-                while place > 0 and nearest[place - 1] > square[j]:
+                while place > 0 and nearest[place - 1] > square:
                     nearest[place], rows[i, place] = nearest[place - 1], rows[i, place - 1]
                     place -= 1
-                nearest[place], rows[i, place] = square[j], j
+                nearest[place], rows[i, place] = square, j
     return rows

@@ -7,18 +7,17 @@ from numba import njit
 
 from streamopt.errors import unknown
 from streamopt.search.operators.fences import pulled_in, slopes
-from streamopt.search.operators.moves import DRAWS, JUMP, MOVES, PROBE, Parents, breed
+from streamopt.search.operators.moves import CURVE, DRAWS, JUMP, MOVES, NONE, PROBE, Learnt, Parents, best_leaps, breed
 from streamopt.search.operators.pairwise import neighbours, pairwise_survival
+from streamopt.search.operators.regression import MOST_PROBES, fit_downhill
 from streamopt.search.operators.spread import along
 from streamopt.search.operators.variation import flip
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
 
 NEIGHBOURS = 12
-FLOOR, PROBING = (
-    0.04,
-    0.33,
-)  # added to every move's share, and to that of the probes, which mostly serve to estimate the gradient
+FLOOR = 0.04  # added to every move's share
+PROBING, JUMPING, CURVING = 0.6, 0.12, 0.12  # and further to these moves', which serve the others more than they lead
 FIRST_SIGMA = 0.03
 AUDIBLE = 0.15  # the shortest probe, over the root of the noise; shorter ones would measure nothing else
 COMPONENTS = (*MOVES, "downhill", "credit")
@@ -35,6 +34,7 @@ class Adaptive:
         self._allowed = np.array([move not in without for move in MOVES])
         self._extent = np.empty(0)
         self._fences = np.empty((0, 0))  # the constraints' gradients
+        self._last = np.empty((0, 0))  # the members, in units of the box
 
     def start(self, population: Population, run: Run) -> Population:
         variables, objectives = population.x.shape[1], population.f.shape[1]
@@ -44,7 +44,10 @@ class Adaptive:
         self._fences = np.empty((0, 0))
         self._move_credit = np.full(len(MOVES), 1 / len(MOVES))
         self._variable_credit = np.full(variables, 1 / variables)
-        self._downhill, self._sigma, self._probing = np.zeros(variables), FIRST_SIGMA, 2.5 * PROBING
+        self._floors = np.full(len(MOVES), FLOOR)
+        self._floors[[PROBE, JUMP, CURVE]] += 1.5 * PROBING, JUMPING, CURVING
+        self._starts = self._weights = np.empty((0, variables))
+        self._sigma, self._shape, self._leaps = FIRST_SIGMA, self._last, np.full(variables, NONE)
         if len(self._extent) != objectives:
             self._extent = np.zeros(objectives)
         return self.admit(population, run)
@@ -54,38 +57,40 @@ class Adaptive:
         return self._select(population, population, run)[0]
 
     def step(self, population: Population, run: Run) -> Population:
-        x, places, count = population.x, self._places, max(1, min(run.size, run.spare))
-        shares = self._move_credit + FLOOR
-        shares[PROBE] += self._probing
+        x, places, count = (population.x - run.lower) / self._span, self._places, max(1, min(run.size, run.spare))
         draws = run.rng.random((count, DRAWS))
-        moves, variables = _allot(shares * self._allowed, self._variable_credit, run.rng.random(count))
+        shares = (self._move_credit + self._floors) * self._allowed
+        moves, variables = _allot(shares, self._variable_credit, run.rng.random(count))
         parents = Parents(
             x,
             self._merit,
             neighbours(places, min(NEIGHBOURS, len(x))),
             np.concatenate((places.argmin(axis=0), places.argmax(axis=0))),
-            along(x, self._span, population.f.shape[1]),
-            run.lower,
-            self._span,
+            along(population.x, self._span, population.f.shape[1]),
         )
-        normals = run.rng.standard_normal((count, x.shape[1]))
-        trial, lineage = breed(parents, moves, variables, draws, normals, self._downhill, self._sigma)
-        if run.binary:
-            trial = flip(trial.clip(0, 1).round(), run, rate=1 / x.shape[1])
+        shape = self._shape if self._shape.shape[1] == x.shape[1] else x
+        learnt = Learnt(self._starts, self._weights, self._sigma, shape, self._leaps)
+        trial, lineage = breed(parents, learnt, moves, variables, draws, run.rng.standard_normal((count, x.shape[1])))
         starts = lineage[:, 0]
         if len(self._fences) and len(self._fences) == population.g.shape[1]:
-            trial += self._span * pulled_in((trial - x[starts]) / self._span, population.g[starts], self._fences)
+            trial += pulled_in(trial - x[starts], population.g[starts], self._fences)
+        trial = run.lower + self._span * trial
+        if run.binary:
+            trial = flip(trial.clip(0, 1).round(), run, rate=1 / x.shape[1])
         children = run.evaluate(trial, population.labels.take(lineage, axis=0))
+        made = (children.x - run.lower) / self._span
         self._fences = np.empty((0, 0))
         if children.g.size and not run.binary and run._penalise is None:
             with np.errstate(invalid="ignore"):
-                self._fences = slopes((children.x - x[starts]) / self._span, children.g - population.g[starts])
+                self._fences = slopes(made - x[starts], children.g - population.g[starts])
         survivors, lead = self._select(population + children, population, run)
+        jumped = np.where(moves == JUMP, variables, -1)
         if "credit" not in self._without:
             _credit(self._move_credit, moves, lead[len(x) :], 0.5)
-            _credit(self._variable_credit, np.where(moves == JUMP, variables, -1), lead[len(x) :], 0.3)
-        self._descend(*_regression(x, children.x, self._span, moves, lineage, lead))
-        self._sigma = max(self._sigma, min(0.15, AUDIBLE * run.noise**0.5))
+            _credit(self._variable_credit, jumped, lead[len(x) :], 0.3)
+        gains = _gains(x, population.f, made, children.f, starts, lead, self._extent, parents.along)
+        self._last, self._leaps = x, best_leaps(shape, made, jumped, gains, parents.along)
+        self._descend(*_probes(x, made, starts, moves, gains), parents.along, run.noise)
         return survivors
 
     def _select(self, pool: Population, parents: Population, run: Run) -> tuple[Population, Array]:
@@ -110,33 +115,16 @@ class Adaptive:
             self._places = (pool.x[rows] - run.lower) / self._span
         return pool[rows], lead
 
-    def _descend(self, gram: Array, moment: Array, length: float, success: float) -> None:
-        """Fit lead = slope · step + curvature |step|² to the probes, and take Newton's step on that, within reach."""
-        self._probing = PROBING
+    def _descend(self, starts: Array, steps: Array, gains: Array, success: float, along: Array, noise: float) -> None:
+        """Learn the step downhill from the probes, and the size of the next ones."""
+        self._floors[PROBE] = FLOOR + PROBING
+        weights, length = fit_downhill(starts, steps, gains, along)
         if length > 0:
-            fit = _solve(gram, moment)
-            slope = max(float(fit[:-2] @ fit[:-2]) ** 0.5, 1e-30)
-            length *= min(slope / max(-2 * fit[-2], 1e-30), 3.0)
             if "downhill" not in self._without:
-                self._downhill = fit[:-2] * (length / slope)
+                self._starts, self._weights = starts, weights
             growth = 1.3 if success >= 0.25 else 0.15  # probes that mostly fail are too long, whatever the fit says
             self._sigma = min(max((growth * self._sigma * length / len(self._span) ** 0.5) ** 0.5, 1e-4), 0.15)
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _solve(gram: Array, moment: Array) -> Array:
-    """Gaussian elimination in place, for a positive definite matrix. A library call would cost more than the work."""
-    for j in range(len(gram)):
-        for i in range(j + 1, len(gram)):
-            factor, row, pivots = gram[j, i] / gram[j, j], gram[i, i:], gram[j, i:]
-            for k in range(len(row)):
-                row[k] -= factor * pivots[k]
-            moment[i] -= factor * moment[j]
-    for j in range(len(gram) - 1, -1, -1):
-        for k in range(j + 1, len(gram)):
-            moment[j] -= gram[j, k] * moment[k]
-        moment[j] /= gram[j, j]
-    return moment
+        self._sigma = max(self._sigma, min(0.15, AUDIBLE * noise**0.5))
 
 
 @njit(cache=True, nogil=True)
@@ -205,35 +193,31 @@ def _credit(credit: Array, kinds: Array, lead: Array, rate: float) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _regression(
-    x: Array, children: Array, span: Array, moves: Array, lineage: Array, lead: Array
-) -> tuple[Array, Array, float, float]:
-    """The normal equations for the probes' lead on their step, its square and 1.
+def _gains(
+    x: Array, f: Array, made: Array, found: Array, starts: Array, lead: Array, extent: Array, along: Array
+) -> Array:
+    """What each child gained on its parent; NaN if either is infeasible.
 
-    Also their unit of length, 0 if there are too few, and the share of them that gained.
+    A child that kept its place along the front is judged by its objectives, since at the front's ends, where one
+    objective may be at its least whatever the other variables are, a lead shows nothing.
     """
-    variables, count = len(span), 0
-    rows, gains = np.ones((len(moves), variables + 2)), np.empty(len(moves))
-    for c in range(len(moves)):
-        gains[count] = lead[len(x) + c] - min(lead[lineage[c, 0]], 0.0)
-        if moves[c] == PROBE and np.isfinite(gains[count]) and np.isfinite(lead[lineage[c, 0]]):
-            rows[count, variables] = 0
-            for j in range(variables):
-                rows[count, j] = (children[c, j] - x[lineage[c, 0], j]) / span[j]
-                rows[count, variables] += rows[count, j] ** 2
-            count += 1
-    gram, moment = np.zeros((variables + 2, variables + 2)), np.zeros(variables + 2)
-    usual = _largest(rows[:count, variables], count // 2) if count > 3 else 0.0
-    for c in range(count if usual > 0 else 0):
-        row = rows[c]
-        for j in range(variables):
-            row[j] /= np.sqrt(usual)
-        row[variables] /= usual
-        weight = 1 / (1 + row[variables]) ** 2  # the model is local, so long steps count for less
-        for j in range(len(row)):
-            moment[j] += weight * row[j] * gains[c]
-            for k in range(len(row)):
-                gram[j, k] += weight * row[j] * row[k]
-    for j in range(len(gram)):
-        gram[j, j] += 0.02
-    return gram, moment, np.sqrt(usual), np.sum(gains[:count] > 0) / max(count, 1)
+    gains = np.empty(len(made))
+    for c, i in enumerate(starts):
+        gains[c] = lead[len(f) + c] - min(lead[i], 0.0) if np.isfinite(lead[i]) else np.nan
+        is_pinned = np.isfinite(gains[c]) and extent.min() > 0
+        for k in along:
+            is_pinned &= abs(made[c, k] - x[i, k]) < 1e-12
+        if is_pinned:
+            total = 0.0
+            for k in range(len(extent)):
+                total += (f[i, k] - found[c, k]) / extent[k]
+            gains[c] = min(max(total / len(extent), -1e6), 1e3)
+    return gains
+
+
+@njit(cache=True, nogil=True)
+def _probes(x: Array, made: Array, starts: Array, moves: Array, gains: Array) -> tuple[Array, Array, Array, float]:
+    """The feasible probes' starts, steps and gains, and the share of them that gained."""
+    rows = np.nonzero((moves == PROBE) & np.isfinite(gains))[0][:MOST_PROBES]
+    begun = x[starts[rows]]
+    return begun, made[rows] - begun, gains[rows], np.sum(gains[rows] > 0) / max(len(rows), 1)
