@@ -34,6 +34,7 @@ INDICATORS = {
     "igd": Indicator("IGD", True),
     "igd_plus": Indicator("IGD+", True),
     "gd": Indicator("GD", True),
+    "gd_n": Indicator("GD (Van Veldhuizen)", True),
     "vd": Indicator("VD", True),
     "hv": Indicator("Hypervolume", False, by_volume=True),
     "hvr": Indicator("Hypervolume ratio", False, by_volume=True),
@@ -170,6 +171,11 @@ class _Comparison:
     @property
     def gd(self) -> float:
         return np.sqrt(self.squared_errors).mean()
+
+    @property
+    def gd_n(self) -> float:
+        """Zhang et al., eq. 14: the root of the summed squares, over the number of points."""
+        return math.sqrt(self.squared_errors.sum()) / len(self.squared_errors)
 
     @property
     def vd(self) -> float:

@@ -24,7 +24,7 @@ from streamopt.search.optimizers.rmmeda import RMMEDA
 from streamopt.search.optimizers.sgea import SGEA
 from streamopt.search.responses import FD, FPS, LPS, MDI, PPS, RDI, SADI, Kalman, Keep, Restart
 from streamopt.search.responses.dcoea import TemporalMemory
-from streamopt.search.responses.dmeands import DDIS, Leading, Memory
+from streamopt.search.responses.dmeands import DDIS, Leading, Memory, ReplaceWorst
 from streamopt.search.responses.ensemble import Ensemble
 from streamopt.search.responses.immune import ClonalSelection
 from streamopt.search.responses.sdnsga3 import SecondDifference
@@ -88,8 +88,8 @@ _NAMED: dict[str, tuple[Callable[[], Optimizer], Callable[[], Response]]] = {
     "lsmof": (LSMOF, Keep),
     "dmeands": (DMEANDS, Leading),
     "dmeands-md": (lambda: DMEANDS(strangers=0.1), Leading),
-    "dnsga2-star": (ArchivedNSGA2, lambda: Leading(RDI())),
-    "dnsga2-plus": (lambda: ArchivedNSGA2(strangers=0.1), lambda: Leading(RDI())),
+    "dnsga2-star": (ArchivedNSGA2, lambda: Leading(ReplaceWorst())),
+    "dnsga2-plus": (lambda: ArchivedNSGA2(strangers=0.1), lambda: Leading(ReplaceWorst())),
     "ms-moea": (MSMOEA, Memory),
     "ddis-moeadde": (ArchivedMOEADDE, DDIS),
 }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import moocore
 import numpy as np
 
 from streamopt.search.operators.variation import gaussian
@@ -21,6 +22,17 @@ class Leading:
         answer = self.response.respond(population[np.arange(min(len(population), run.size))], run)
         x = answer.x if isinstance(answer, Population) else answer
         return np.vstack([x, run.uniform(run.size - len(x))])
+
+
+class ReplaceWorst:
+    """Replace the fifth of the members that rank worst, by dominance, by random points."""
+
+    def respond(self, population: Population, run: Run) -> Array:
+        ranks = moocore.pareto_rank(np.nan_to_num(population.f))
+        order = np.lexsort((run.rng.random(len(population)), -ranks, -population.violation))
+        x, rows = population.x.copy(), order[: round(0.2 * len(population))]
+        x[rows] = run.uniform(len(rows))
+        return x
 
 
 class Memory:
