@@ -10,12 +10,14 @@ import plotly.graph_objects as go
 import streamlit as st
 
 from streamopt.bench import Results, experiments, load, scores
+from streamopt.bench.report import true_front
 from streamopt.bench.results import CASE
 from streamopt.bench.tables import tabulate
 from streamopt.errors import StreamoptError
 from streamopt.search.algorithms import label
 
 MOST_POINTS = 400  # of a front
+TRUE_FRONT = "True front"
 
 
 def show(folder: Path | str | None) -> None:
@@ -77,7 +79,10 @@ def _case(results: Results, indicator: str) -> None:
 
     firsts = rows.groupby("algorithm", sort=False)["run"].min()
     fronts = {_name(name): results.fronts(*case, name, run)[environment] for name, run in firsts.items()}
-    right.plotly_chart(_fronts(fronts).update_layout(title="The first run's front", legend_title=""))
+    if (truth := true_front(results, case, environment)) is not None:
+        fronts[TRUE_FRONT] = truth  # last, so that the algorithms keep their colours
+    figure = _fronts(fronts).update_layout(title="The first run's front", legend_title="")
+    right.plotly_chart(figure.update_traces({"marker": {"color": "grey", "size": 2}}, {"name": TRUE_FRONT}))
 
     for name, curve in means.groupby("name", sort=False):
         shares = curve.set_index("environment").filter(regex="^share_").dropna(axis=1, how="all")

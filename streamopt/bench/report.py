@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from plotly.offline import get_plotlyjs
 
 from streamopt.bench import scores, specs
+from streamopt.bench.jobs import Task
 from streamopt.bench.results import CASE, Results
 from streamopt.bench.tables import Table
 from streamopt.search.algorithms import label
+from streamopt.search.population import Array
 
 MOMENTS = 6  # environments whose fronts are shown
 POINTS = 400  # at most, of any front
@@ -64,8 +66,7 @@ def _fronts(results: Results, case: tuple[str, float, float], rows: pd.DataFrame
     merit = rows.groupby(["algorithm", "run"], sort=False)[ranking].mean()
     medians = [runs.sort_values().index[(len(runs) - 1) // 2] for _, runs in merit.groupby("algorithm", sort=False)]
     shown = {label(algorithm): results.fronts(*case, algorithm, run) for algorithm, run in medians}
-    algorithm, run = medians[0]
-    task = results._tasks[(*case, algorithm, run)]
+    task = _task(results, case)
     problem = specs.benchmark(*task.source)
     environments = task.job.environments(problem)
     # Counted back from the end in odd steps, which seldom keep time with a problem's period.
@@ -87,6 +88,19 @@ def _fronts(results: Results, case: tuple[str, float, float], rows: pd.DataFrame
         for k, truth in truths.items()
     ]
     return {"reference": "True front" if known else "Pooled reference front", "moments": moments}
+
+
+def true_front(results: Results, case: tuple[str, float, float], environment: int) -> Array | None:
+    """That of a built-in problem, if it has one. A user's module is not imported."""
+    task = _task(results, case)
+    if ":" in task.source[0]:
+        return None
+    problem = specs.benchmark(*task.source)
+    return problem.front(task.job.environments(problem)[environment])
+
+
+def _task(results: Results, case: tuple[str, float, float]) -> Task:
+    return next(task for key, task in results._tasks.items() if key[: len(CASE)] == case)
 
 
 def _columns(front: ArrayLike | None) -> list[list[float | None]]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from streamopt.bench import scores, statistics
+from streamopt.bench.experiment import Experiment
 from streamopt.bench.results import CASE, Results
 from streamopt.search.algorithms import label
 
@@ -108,13 +109,18 @@ def tabulate(results: Results, indicator: str) -> Table:
         ranks, p = statistics.friedman(pd.DataFrame(means).reset_index(drop=True), lower_is_better=lower)
         tallies = {name: Counter(row[name] for row in marks) for name in marks[0]}
         wins = _wins_and_losses(results, indicator, lower).reindex(names, fill_value=0)
+        signs = "+−≈?" if any(tally["?"] for tally in tallies.values()) else "+−≈"
+        counts = [" / ".join(str(tallies[name][sign]) for sign in signs) if name in tallies else "" for name in names]
         footer = [
-            ["+ / − / ≈", "", *[" / ".join(str(tallies[n][s]) for s in "+−≈") if n in tallies else "" for n in names]],
+            [" / ".join(signs), "", *counts],
             ["Friedman rank", f"p = {p:.2g}", *[f"{ranks[name]:.2f}" for name in names]],
             ["Wins / losses", "", *[f"{wins.at[name, 'wins']} / {wins.at[name, 'losses']}" for name in names]],
         ]
-        note += f" +, − and ≈: better than, worse than and level with {label(experiment.baseline)}"
-        note += f" by {TESTS[experiment.test]}, at {experiment.alpha:g}."
+        note += f" + and −: better and worse than {label(experiment.baseline)}"
+        note += f" by {TESTS[experiment.test]}, at {experiment.alpha:g}. ≈: no difference shown."
+        if "?" in signs:
+            needed = _runs_needed(experiment, len(names))
+            note += f" ?: too few runs to tell; use {max(needed, results.runs['run'].nunique() + 1)} or more."
     elif indicator in scores.COMPARED:
         note += f" The control is {label(experiment.baseline)}."
     return Table(scores.label(indicator, objectives), note, ["Problem", "Setting", *map(label, names)], body, footer)
@@ -136,9 +142,25 @@ def _marks(results: Results, samples: pd.DataFrame, lower: bool) -> dict[str, st
         return {name: "" for name in samples if name != control}
     columns = dict(samples.items())
     if experiment.test == "kruskal":
-        return dict(statistics.pairwise(columns, lower_is_better=lower, alpha=experiment.alpha)[control].drop(control))
-    tested = statistics.compare(columns, control, lower_is_better=lower, alpha=experiment.alpha, test=experiment.test)
-    return dict(tested["mark"])
+        marks = statistics.pairwise(columns, lower_is_better=lower, alpha=experiment.alpha)[control].drop(control)
+    else:
+        test = experiment.test
+        marks = statistics.compare(columns, control, lower_is_better=lower, alpha=experiment.alpha, test=test)["mark"]
+    needed, base = _runs_needed(experiment, len(columns)), samples[control]
+
+    def is_undecided(sample: pd.Series) -> bool:
+        is_apart = sample.min() > base.max() or sample.max() < base.min()
+        return bool(is_apart or min(sample.count(), base.count()) < needed)
+
+    return {name: "?" if mark == "≈" and is_undecided(samples[name]) else mark for name, mark in marks.items()}
+
+
+def _runs_needed(experiment: Experiment, algorithms: int) -> int:
+    """The fewest with which the test could tell apart two samples that do not overlap."""
+    if experiment.test == "t-test":
+        return 2
+    alpha = experiment.alpha / (algorithms - 1 if experiment.test == "rank-sum" else 1)
+    return next((n for n in range(2, 100) if statistics.rank_sum(np.arange(n), n + np.arange(n)) < alpha), 100)
 
 
 def _wins_and_losses(results: Results, indicator: str, lower: bool) -> pd.DataFrame:

@@ -29,4 +29,6 @@ def test_the_table_shows_the_stored_means_and_every_case_is_drawn(tmp_path):
     assert float(table["osd-srs"][0].split()[0]) == pytest.approx(mean, rel=0.01)
     assert "osd-sadi (approximation)" in table
     for case in app.selectbox[2].options:
-        assert len(app.selectbox[2].select(case).run(timeout=60).get("plotly_chart")) == 3
+        charts = app.selectbox[2].select(case).run(timeout=60).get("plotly_chart")
+        assert len(charts) == 3
+        assert "True front" in charts[1].proto.spec
