@@ -6,18 +6,24 @@ from numba import njit
 from streamopt.errors import unknown
 from streamopt.search.operators.archive import archived
 from streamopt.search.operators.boundaries import RULES, outside
-from streamopt.search.operators.survival import relations, stepwise
+from streamopt.search.operators.survival import crowding, relations, stepwise, tournament
+from streamopt.search.operators.variation import polynomial
 from streamopt.search.options import check
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
 
+GUIDES = ("archive", "ring")
+
 
 class DVEPSO:
-    """A swarm for each objective, on a ring. The swarms share `run.size` particles; the population is their archive.
+    """A swarm for each objective. The swarms share `run.size` particles; the population is their archive.
 
     `boundary` names one of the seven rules. `inertia`, `cognitive` and `social` are w, c1 and c2 of eq. 5. After a
     change, `share` of each swarm whose own objective changed starts anew, and new points from a response become
     particles.
+
+    Each particle follows a point of the archive's front, and with probability `mutants` stops at a mutant of it.
+    The paper has `guide="ring"`, the best of the swarm before, and `mutants=0`; its front can shrink to one point.
     """
 
     _archive: Population | None = None
@@ -34,6 +40,8 @@ class DVEPSO:
         self,
         *,
         boundary: str = "clamping",
+        guide: str = "archive",
+        mutants: float = 0.3,
         inertia: float = 0.72,
         cognitive: float = 1.49,
         social: float = 1.49,
@@ -41,8 +49,10 @@ class DVEPSO:
     ) -> None:
         if boundary not in RULES:
             raise unknown("boundary rule", boundary, RULES)
-        check(inertia=inertia, cognitive=cognitive, social=social, share=share)
-        self._boundary, self._share = boundary, share
+        if guide not in GUIDES:
+            raise unknown("guide", guide, GUIDES)
+        check(mutants=mutants, inertia=inertia, cognitive=cognitive, social=social, share=share)
+        self._boundary, self._guide, self._mutants, self._share = boundary, guide, mutants, share
         self._inertia, self._cognitive, self._social = inertia, cognitive, social
 
     def start(self, population: Population, run: Run) -> Population:
@@ -65,7 +75,7 @@ class DVEPSO:
             found = run.evaluate(self._recalled, self._labels[:, None])
             self._elect(found)
         else:
-            found = self._fly(self._personal, run)
+            found = self._fly(self._personal, self._guides(population, run), run)
         self._archive = archived(found + population, run.size, stepwise)
         return self._archive
 
@@ -95,11 +105,20 @@ class DVEPSO:
         self._personal = personal
         self._leaders = personal[order[np.unique(self._swarm[order], return_index=True)[1]]]
 
-    def _fly(self, personal: Population, run: Run) -> Population:
-        guides = self._leaders[(self._swarm - 1) % len(self._leaders)]  # eq. 7
+    def _guides(self, archive: Population, run: Run) -> Population:
+        """The point that each particle follows. While nothing is feasible there is no front, and the ring serves."""
+        if self._guide == "archive" and len(front := archive.best()):
+            distance = crowding(archive.f[front], np.zeros(len(front), np.int64))
+            return archive[front[tournament(-distance, run.size, run)]]
+        return self._leaders[(self._swarm - 1) % len(self._leaders)]  # eq. 7
+
+    def _fly(self, personal: Population, guides: Population, run: Run) -> Population:
         x, (r1, r2) = self._x, run.rng.random((2, *self._x.shape))
         v = self._inertia * self._v + self._cognitive * r1 * (personal.x - x) + self._social * r2 * (guides.x - x)
         free = x + v  # eqs. 5 and 6
+        if self._mutants:  # or a swarm that has met on a bound could never leave it
+            hit = run.rng.random(len(x)) < self._mutants
+            free[hit], v[hit] = polynomial(guides.x[hit], run, rate=1 / x.shape[1], eta=20), 0
         self._x, self._v = RULES[self._boundary](free, v, run)
         strayed: Array = np.asarray(outside(free, run).any(axis=1))
         rows = np.flatnonzero(~strayed) if self._boundary == "unconstrained" else np.arange(len(x))

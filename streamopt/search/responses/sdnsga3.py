@@ -14,14 +14,17 @@ class SecondDifference(Checked):
     """Shift every third member by the change in the front's `centroid`, then move it at random within `radius`.
 
     Both are in the variables' own units. The paper's ablations are `radius=0` and `difference=False`.
+    With `vector`, the centroid is the mean of the front's x (eqs. 5 and 6), and so has a direction.
     """
 
     difference: bool = True
     radius: float = 0.1
-    _before: float | None = field(default=None, init=False, repr=False)
+    vector: bool = False
+    _before: Array | float | None = field(default=None, init=False, repr=False)
 
     def respond(self, population: Population, run: Run) -> Array:
-        x, now = population.x.copy(), centroid(population.front())
+        x, front = population.x.copy(), population.front()
+        now = front.x.mean(axis=0) if self.vector and len(front) else centroid(front)
         moved = x[2::3]  # Algorithm 4 counts from 1
         if self.difference and now is not None and self._before is not None:
             moved += now - self._before  # eq. 8

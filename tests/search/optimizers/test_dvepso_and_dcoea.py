@@ -1,3 +1,4 @@
+import moocore
 import numpy as np
 import pytest
 from hypothesis import given
@@ -58,6 +59,30 @@ def test_rules_return_to_any_box(rule, value):
 def test_unknown_rule():
     with pytest.raises(InputError, match="periodic"):
         DVEPSO(boundary="periodc")
+    with pytest.raises(InputError, match="ring"):
+        DVEPSO(guide="rign")
+
+
+def static_front(algorithm, power, lower):
+    """ZDT1 or ZDT2, whose optimum is on the bound; with `lower` = -1 it is inside. The front is f2 = 1 - f1^power."""
+
+    def zdt(x, _):
+        g = 1 + np.abs(x[:, 1:]).sum(axis=1)
+        return np.column_stack([x[:, 0], g * (1 - (x[:, 0] / g) ** power)])
+
+    tracker = Tracker(Problem(zdt, [0] + [lower] * 9, [1] * 10), algorithm, 40, 1)
+    return [tracker.step() for _ in range(250)][-1].f
+
+
+@pytest.mark.parametrize(("power", "lower"), [(0.5, -1), (2, 0)])
+@pytest.mark.parametrize("algorithm", ["dvepso", *(f"dvepso-{rule}" for rule in RULES), "dcoea", "lsmof"])
+def test_a_static_front_is_reached_from_end_to_end(algorithm, power, lower):
+    f, line = static_front(algorithm, power, lower), np.linspace(0, 1, 200)
+    assert moocore.igd(f, np.column_stack([line, 1 - line**power])) < 0.06 and np.ptp(f[:, 0]) > 0.9
+
+
+def test_the_printed_rule_shrinks_a_concave_front_to_its_end():
+    assert static_front("dvepso-ring", 2, 0)[:, 0].tolist() == [0]
 
 
 @pytest.mark.parametrize(("env", "renewed"), [((1, 0), [6, 0]), ((0, 1), [0, 6]), ((1, 1), [6, 6])])
@@ -74,7 +99,7 @@ def test_only_the_swarm_whose_objective_changed_starts_anew(env, renewed):
 
 
 def test_each_swarm_follows_the_one_before_it():
-    run, optimizer = run_of(lambda x, _: x), DVEPSO(inertia=0, cognitive=0, social=1)
+    run, optimizer = run_of(lambda x, _: x), DVEPSO(guide="ring", mutants=0, inertia=0, cognitive=0, social=1)
     population = optimizer.start(run.evaluate(run.uniform(40)), run)
     before = optimizer._x.copy()
     optimizer.step(population, run)

@@ -36,6 +36,13 @@ def test_every_third_member_moves_by_the_change_of_centroid(difference, shift):
     assert moves == pytest.approx(np.outer([0, 0, 1, 0, 0, 1], [shift, shift]))
 
 
+def test_the_vector_centroid_repeats_the_move_of_the_front():
+    run, response = new_run(6), SecondDifference(vector=True, radius=0)
+    x, move = np.tile(np.arange(6.0), (2, 1)).T, [0.5, -2]
+    assert np.array_equal(response.respond(run.evaluate(x), run), x)
+    assert response.respond(run.evaluate(x + move), run) - x == pytest.approx(np.outer([1, 1, 2, 1, 1, 2], move))
+
+
 def test_perturbation_is_uniform_in_the_ball():
     run = new_run(3000)
     moves = SecondDifference().respond(run.evaluate(np.zeros((3000, 2))), run)
