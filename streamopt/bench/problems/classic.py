@@ -144,6 +144,7 @@ def _jy5(x: Array, t: float) -> Array:
 
 _FDA1 = Definition(_fda1, lambda t, n: zdt_front(0.5), variables=20)
 _FDA2 = Definition(_fda2, lambda t, n: zdt_front(2 ** (2 * sine(t - 1))), variables=13)
+_DMOP1 = Definition(_dmop1, lambda t, n: zdt_front(bend(t)))
 _OTHER_SIZES = (2, 4, 5, 6, 7, 8)
 
 PROBLEMS = {
@@ -158,7 +159,8 @@ PROBLEMS = {
     **{f"FDA4/m{m}": _fda4(m) for m in _OTHER_SIZES},
     "FDA5": _fda5(3),
     **{f"FDA5/m{m}": _fda5(m) for m in _OTHER_SIZES},
-    "dMOP1": Definition(_dmop1, lambda t, n: zdt_front(bend(t)), rest=(0, 1)),
+    "dMOP1": replace(_DMOP1, rest=(0, 1)),
+    "dMOP1/wide": _DMOP1,
     "dMOP2": _dmop2(sine, low=-1),
     "dMOP2/original": _dmop2(sine),
     "dMOP2/nine": _dmop2(sine, factor=9),

@@ -20,12 +20,16 @@ class OSD(Checked):
 
     `scale` and `crossover` are DE's F and CR. Gaussian mutation changes `mutations` variables of a child on average,
     by `sigma` times their range.
+
+    The paper's vectors fan out from the ideal point, which crowds the knee of a convex front. With `parallel`, they
+    are parallel lines across the front's range, and space two objectives evenly whatever the front's shape.
     """
 
     scale: float = 0.38
     crossover: float = 0.6
     mutations: float = 0.7
     sigma: float = 0.07
+    parallel: bool = False
 
     def start(self, population: Population, run: Run) -> Population:
         vectors = weights(population.f.shape[1], run.size)
@@ -51,8 +55,17 @@ class OSD(Checked):
         f = _translate(pool.f.take(feasible, axis=0), self._ideal, size)
         fitness = maximin(f)
         survivors = fitness.argsort(kind="stable")[: max(size, np.count_nonzero(fitness < 0))]  # section 3.1.3
-        rows = survivors[:size] if incumbents is None else _occupy(f, survivors, self._vectors, incumbents)
-        return pool[feasible[rows]]
+        if incumbents is None:
+            return pool[feasible[survivors[:size]]]
+        places = _flatten(f, fitness) if self.parallel else f
+        return pool[feasible[_occupy(f, places, survivors, self._vectors, incumbents)]]
+
+
+def _flatten(f: Array, fitness: Array) -> Array:
+    """Scale f to the range of its front, and move each point along the diagonal until its objectives sum to 1."""
+    extent = f[(fitness < 0) | (fitness == fitness.min())].max(axis=0)
+    scaled = f / np.where(extent > 0, extent, 1)
+    return scaled + (1 - scaled.sum(axis=1, keepdims=True)) / f.shape[1]
 
 
 @njit(cache=True, nogil=True)
@@ -128,11 +141,11 @@ def _repeats(columns: Array, j: int) -> bool:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _occupy(f: Array, survivors: Array, vectors: Array, incumbents: int) -> Array:
+def _occupy(f: Array, places: Array, survivors: Array, vectors: Array, incumbents: int) -> Array:
     """The row of f that each vector keeps; the first `incumbents` rows hold the vectors now.
 
     The closest survivor (eq. 5) replaces an incumbent that it dominates, or that is incomparable and further from
-    the vector (section 3.1.4).
+    the vector (section 3.1.4). Dominance is judged by f, and angles by `places`.
     """
     objectives, size = vectors.shape
     closest = np.zeros(size, np.int64)
@@ -141,10 +154,10 @@ def _occupy(f: Array, survivors: Array, vectors: Array, incumbents: int) -> Arra
     for row in survivors:
         norm = 1e-300
         for k in range(objectives):
-            norm += f[row, k] ** 2
+            norm += places[row, k] ** 2
         cosine[:] = 0
         for k in range(objectives):
-            component = f[row, k] / np.sqrt(norm)
+            component = places[row, k] / np.sqrt(norm)
             for i in range(size):
                 cosine[i] += component * vectors[k, i]
         for i in range(size):
@@ -157,8 +170,8 @@ def _occupy(f: Array, survivors: Array, vectors: Array, incumbents: int) -> Arra
         for k in range(objectives):
             better |= f[new, k] < f[i, k]
             worse |= f[new, k] > f[i, k]
-            dot += f[i, k] * vectors[k, i]
-            norm += f[i, k] ** 2
+            dot += places[i, k] * vectors[k, i]
+            norm += places[i, k] ** 2
         if not better or (worse and best[i] <= dot / np.sqrt(norm)):
             closest[i] = i
     return closest
