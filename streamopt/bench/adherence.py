@@ -10,6 +10,7 @@ from streamopt.search.preference import Sphere
 INDICATORS = {
     "nnvd": Indicator("Points inside the preference (nNVD)", False),
     "snvd": Indicator("Spread inside the preference (sNVD)", False),
+    "snvd_n": Indicator("Spread inside the preference, for each point (sNVD / nNVD)", False),
     "nvd": Indicator("Points outside the preference (nVD)", True),
     "dvd": Indicator("Deviation from the preference (dVD)", True),
 }
@@ -24,6 +25,11 @@ def measure(front: Array, sphere: Sphere) -> dict[str, float]:
         "nvd": len(outside),
         "dvd": float(np.sqrt(np.mean((1 + outside) ** 2))) if len(outside) else 0.0,  # eq. 11
     }
+
+
+def derived(series: dict[str, Array]) -> dict[str, Array]:
+    """What follows from a run's stored measures: the spread as the paper's tables give it."""
+    return {"snvd_n": series["snvd"] / np.maximum(series["nnvd"], 1)} if "snvd" in series else {}
 
 
 def _tour(points: Array) -> float:

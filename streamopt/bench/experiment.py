@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 
 from streamopt.engine.loop import Unit
 from streamopt.errors import InputError, unknown
@@ -21,7 +21,7 @@ _RULES = {
 
 
 class Preference(BaseModel):
-    """A sphere in objective space, for one `setting` or for all."""
+    """A sphere in objective space, for one `setting` or for all. The handler "clone" starts from `decision`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -29,6 +29,7 @@ class Preference(BaseModel):
     radius: Positive
     scale: tuple[Positive, ...] | None = None
     setting: tuple[Positive, Positive] | None = None
+    decision: tuple[FiniteFloat, ...] | None = None
 
 
 class Conditions(BaseModel):

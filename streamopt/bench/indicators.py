@@ -98,7 +98,8 @@ def coverage(a: ArrayLike, b: ArrayLike) -> float:
     first, second = _pair(a, b)
     if not len(first) or not len(second):
         return 0.0 if len(second) else math.nan
-    return float(np.mean([(first <= point).all(axis=1).any() for point in second]))
+    columns = first.T.copy()  # several times faster to compare than rows
+    return float(np.mean([(columns <= point[:, None]).all(axis=0).any() for point in second]))
 
 
 def reference_point(true_front: ArrayLike) -> Array:

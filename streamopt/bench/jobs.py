@@ -17,7 +17,7 @@ import numpy as np
 from streamopt.bench import adherence, scores, store
 from streamopt.bench.problems import Benchmark
 from streamopt.bench.problems.streams import Stream
-from streamopt.bench.specs import algorithm, benchmark, digests, explaining_errors, handler
+from streamopt.bench.specs import algorithm, benchmark, budget, digests, explaining_errors, handler
 from streamopt.engine.loop import Clock, Unit, track
 from streamopt.errors import InputError
 from streamopt.search import Front, Sphere, Tracker
@@ -43,11 +43,12 @@ class Job:
     variables: int
     population: int
     code: str
-    preference: str = ""  # a Sphere's arguments, as JSON
+    preference: str = ""  # a Sphere's arguments and perhaps a `decision`, as JSON
 
     @property
     def sphere(self) -> Sphere | None:
-        return Sphere(**json.loads(self.preference)) if self.preference else None
+        keys = json.loads(self.preference or "{}")
+        return Sphere(keys["centre"], keys["radius"], keys.get("scale")) if keys else None
 
     @property
     def path(self) -> str:
@@ -140,9 +141,10 @@ async def _follow(job: Job, problem: Benchmark, rows: list[dict[str, float]], fr
     def done() -> float:
         """The share of this environment that will have passed after one more generation."""
         soon = np.array([tracker.generation + 1, tracker.evaluations + job.population, time.perf_counter()])
-        return float(dict(zip(scores.COSTS, soon - before, strict=True))[job.clock] / job.frequency)
+        return float(dict(zip(scores.COSTS, soon - before, strict=True))[job.clock] / clock.length)
 
-    environments = job.environments(problem)
+    environments, factor = job.environments(problem), budget(job.algorithm)
+    clock = Clock(round(factor * job.frequency, 9), job.clock, round(factor * job.first, 9))  # 2.2 * 45 exceeds 99
     seed = int(_digest([job.seed, job.problem, job.frequency, job.severity, job.run]), 16)
     stream = problem if isinstance(problem, Stream) else None
     if stream:
@@ -152,8 +154,10 @@ async def _follow(job: Job, problem: Benchmark, rows: list[dict[str, float]], fr
     sphere, exact = job.sphere, []
     if method := handler(job.algorithm):
         tracker.preference, tracker.handler = sphere, method
+    if decision := json.loads(job.preference or "{}").get("decision"):
+        tracker.problem = replace(tracker.problem, guesses=lambda env: [decision])
     before = np.array([0, 0, time.perf_counter()])
-    async for update in track(tracker, events(), clock=Clock(job.frequency, job.clock, job.first)):
+    async for update in track(tracker, events(), clock=clock):
         now = np.array([tracker.generation, tracker.evaluations, time.perf_counter()])
         shares = {f"share_{name}": share for name, share in tracker.shares.items()}
         rows.append(dict(zip(scores.COSTS, now - before, strict=True)) | {"detected": update.changed} | shares)

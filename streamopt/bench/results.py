@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from streamopt.bench import scores, store
+from streamopt.bench import adherence, scores, store
 from streamopt.bench.experiment import Experiment
 from streamopt.bench.jobs import Job, Task
 from streamopt.errors import InputError, unknown
@@ -122,7 +122,7 @@ def _case(folder: Path, case: list[Job], experiment: Experiment) -> pd.DataFrame
     controls = {job.run: record.fronts for job, record in records.items() if job.algorithm == control}
     runs = []
     for job, record in records.items():
-        series = dict(record.series)
+        series = record.series | adherence.derived(record.series)
         if record.pooled:
             lacking = [name for name in names if name in scores.MEASURED and name not in record.measured]
             series = scores.score(record.fronts, references, lacking) | series

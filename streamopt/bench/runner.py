@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
 from streamopt.bench import jobs, pool, results, scores, specs, store
-from streamopt.bench.experiment import Conditions, Experiment
+from streamopt.bench.experiment import Conditions, Experiment, Preference
 from streamopt.bench.jobs import Job, Task
 from streamopt.errors import InputError
 from streamopt.search import Sphere, algorithms
@@ -65,7 +65,7 @@ def _plan(experiment: Experiment) -> Iterator[Task]:
         with specs.explaining_errors(f"The problem {spec}"):
             problem = specs.benchmark(*source)
             variables = len(problem.problem.box(problem.environment(0, 0.0))[0])
-            spheres = {setting: _sphere(experiment, given, setting, problem.objectives) for setting in given.settings}
+            spheres = {at: _sphere(experiment, given, at, problem.objectives, variables) for at in given.settings}
         codes = {name: jobs.code(spec, name) for name in experiment.algorithms}
         for (frequency, severity), number, name in product(given.settings, range(experiment.runs), codes):
             job = Job(
@@ -81,23 +81,35 @@ def _plan(experiment: Experiment) -> Iterator[Task]:
                 variables=variables,
                 population=given.population or (105 if problem.objectives == 3 else 100),
                 code=codes[name],
-                preference=spheres[frequency, severity],
+                preference=_written(spheres[frequency, severity], name),
             )
             yield Task(job, source, indicators)
 
 
-def _sphere(experiment: Experiment, given: Conditions, setting: tuple[float, float], objectives: int) -> str:
-    """A setting's preference, checked, as a job holds it."""
+def _sphere(
+    experiment: Experiment, given: Conditions, setting: tuple[float, float], objectives: int, variables: int
+) -> Preference | None:
+    """A setting's preference, checked."""
     sphere = given.preference(*setting)
     if sphere is None:
         needy = [name for name in experiment.algorithms if specs.handler(name)]
         needy += [name for name in scores.chosen(experiment.indicators) if name in scores.PREFERRED]
         if needy:
             raise InputError(f"{needy[0]} needs a preference at {setting}. Add `preferences` to the experiment file.")
-        return ""
+        return None
     if len(Sphere(sphere.centre, sphere.radius, sphere.scale).centre) != objectives:
         raise InputError(f"the preference's centre needs {objectives} values, not {list(sphere.centre)}.")
-    return sphere.model_dump_json(exclude={"setting"})
+    if sphere.decision is not None and len(sphere.decision) != variables:
+        raise InputError(f"the preference's decision needs {variables} values, not {list(sphere.decision)}.")
+    return sphere
+
+
+def _written(sphere: Preference | None, algorithm: str) -> str:
+    """As a job holds it: without a decision that it does not use, which would only change its digest."""
+    if sphere is None:
+        return ""
+    is_used = sphere.decision is not None and specs.handler(algorithm) == "clone"
+    return sphere.model_dump_json(exclude={"setting"} if is_used else {"setting", "decision"})
 
 
 def _remainder(task: Task, folder: Path) -> Task | None:

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -43,7 +44,24 @@ def algorithm(spec: str) -> algorithms.Algorithm:
 
 def handler(spec: str) -> str | None:
     """The handler in `algorithm@handler`. Without one, an algorithm is not told of the preference."""
-    return checked_handler(spec.partition("@")[2]) if "@" in spec else None
+    return _options(spec)[0]
+
+
+def budget(spec: str) -> float:
+    """The factor in `algorithm@2.5x`, by which each of its environments lasts longer than the setting says."""
+    return _options(spec)[1]
+
+
+def _options(spec: str) -> tuple[str | None, float]:
+    options = spec.split("@")[1:]
+    budgets = [option for option in options if re.match(r"[\d.+-]", option)]
+    handlers = [checked_handler(option) for option in options if option not in budgets]
+    if len(budgets) > 1 or len(handlers) > 1:
+        raise InputError(f"{spec} may have one handler and one budget, as in hde@death@2x. Remove the others.")
+    factor = budgets[0] if budgets else "1x"
+    if not re.fullmatch(r"\d*\.?\d+x", factor) or not float(factor[:-1]):
+        raise InputError(f"The budget in {spec} must be a positive number and an x, such as @2.5x.")
+    return handlers[0] if handlers else None, float(factor[:-1])
 
 
 def digests(*specs: str) -> tuple[str, ...]:

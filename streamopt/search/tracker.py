@@ -64,8 +64,8 @@ class Tracker:
     signal a change when their values move by more than `threshold` of the population's range. At its default,
     it rises with the noise that they measure. The same `seed` gives the same run.
 
-    A `preference` draws the search into a sphere by the `handler` "penalty", "death" or "restrict". Both may be set
-    between steps. Fronts then hold the feasible points inside it, or else the nearest one.
+    A `preference` draws the search into a sphere by the `handler` "penalty", "death", "restrict" or "clone". Both may
+    be set between steps. Fronts then hold the feasible points inside it, or else the nearest one.
     """
 
     _threshold: float | None
@@ -328,6 +328,8 @@ class Tracker:
         run = self._run
         if self._next_penalty(population) != self._penalty:
             population = self._start(population)
+        if (clones := self._clones(population)) is not None:
+            return self._start(clones)
         if self._preference:
             mutants = self._preference.mutants(self._true(population), self._handler, self.generation, run)
             if mutants is not None:
@@ -340,13 +342,24 @@ class Tracker:
                 self._recovery = None
         return self._optimizer.step(population, run)
 
+    def _clones(self, population: Population | None) -> Population | None:
+        """The population with which the handler "clone" starts each environment, if that is due."""
+        if not self._preference or not self._preference.clones_due(self._handler):
+            return None
+        true = None if population is None else self._true(population)
+        clones = self._preference.cloned(self._guesses(self._run._env), true, self._run)
+        return clones if clones is None or self._penalty is None else self._penalty.apply(clones)
+
     def _sample(self, env: Any) -> Population:
         run = self._run
         run.lower, run.upper = self.problem.box(env)
+        self._recovery = None
+        if not self._kept.size and (clones := self._clones(None)) is not None:
+            return self._start(clones)
         x = self._guesses(env)
         if self._kept.shape[1:] == x.shape[1:]:
             x = np.vstack([x, run.rng.permutation(self._kept)])[: run.size]
-        self._kept, self._recovery = np.empty(0), None
+        self._kept = np.empty(0)
         return self._start(run.evaluate(np.vstack([x, run.uniform(run.size - len(x))])))
 
     def _respond(self, old: Population, env: Any) -> Population:

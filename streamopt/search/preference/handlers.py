@@ -10,7 +10,8 @@ from streamopt.search.population import Array, Front, Population
 from streamopt.search.preference.sphere import Sphere
 from streamopt.search.run import Run
 
-HANDLERS = ("penalty", "death", "restrict")
+HANDLERS = ("penalty", "death", "restrict", "clone")
+TRIES = 100  # for each clone to land inside the sphere
 WEIGHT = 550.0  # the middle of the paper's range for lambda
 TOLERANCE = 0.25  # of the radius: how near a point must be to lie on the front
 
@@ -53,9 +54,25 @@ def preferred(true: Population, sphere: Sphere) -> tuple[Population, float]:
     return feasible[excess == least], least
 
 
-def clones(pool: Array, run: Run) -> Array:
-    """A population of slight mutants of the points in `pool` (Algorithm 7)."""
-    return polynomial(pool[run.rng.integers(len(pool), size=run.size)], run, rate=1 / pool.shape[1], eta=20)
+def clones(pool: Array, count: int, run: Run) -> Array:
+    """Slight mutants of the points in `pool`."""
+    return polynomial(pool[run.rng.integers(len(pool), size=count)], run, rate=1 / pool.shape[1], eta=20)
+
+
+def clones_inside(pool: Array, sphere: Sphere, run: Run) -> Population:
+    """Algorithm 7: a population of clones, each drawn again until it is feasible and inside, or has had its tries.
+
+    The values are true ones. The tries are not held to the generation's budget.
+    """
+    run._limit = run.evaluations + TRIES * run.size
+    with run._unpenalised():
+        found = run.evaluate(clones(pool, run.size, run))
+        for _ in range(TRIES - 1):
+            inside = found[(found.violation == 0) & (sphere.excess(found.f) == 0)]
+            if len(inside) == run.size:
+                break
+            found = inside + run.evaluate(clones(pool, run.size - len(inside), run))
+    return found
 
 
 def centred(sphere: Sphere, front: Front) -> bool:

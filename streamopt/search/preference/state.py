@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamopt.search.population import Array, Front, Population
-from streamopt.search.preference.handlers import Penalty, centred, clones, preferred, reposition
+from streamopt.search.preference.handlers import Penalty, centred, clones, clones_inside, preferred, reposition
 from streamopt.search.preference.sphere import Sphere
 from streamopt.search.run import Run
 
@@ -63,7 +63,18 @@ class PreferenceState:
         if not len(chosen) or not (seeding or outside):
             return None
         self._unseeded, pool = False, chosen.front().x
-        return clones(pool if self.anchor is None else np.vstack([self.anchor, pool]), run)
+        return clones(pool if self.anchor is None else np.vstack([self.anchor, pool]), run.size, run)
+
+    def clones_due(self, handler: str) -> bool:
+        return handler == "clone" and self._unseeded and not self._whole_front
+
+    def cloned(self, guesses: Array, true: Population | None, run: Run) -> Population | None:
+        """A new population from the anchor, the guesses and the preferred members; None if there are none of them."""
+        anchor = [] if self.anchor is None else [self.anchor]
+        archive = [] if true is None else [preferred(true, self.sphere)[0].front().x]
+        pool = np.vstack([*anchor, guesses, *archive])
+        self._unseeded = not len(pool)
+        return clones_inside(pool, self.sphere, run) if len(pool) else None
 
     def view(self, true: Population) -> tuple[Front, tuple[Front, Array]]:
         """The front to return, and the front and violations by which to judge convergence."""

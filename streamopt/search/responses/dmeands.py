@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-import moocore
 import numpy as np
 
+from streamopt.search.operators.survival import by_rank_and_crowding
 from streamopt.search.operators.variation import gaussian
 from streamopt.search.population import Array, Population
 from streamopt.search.responses.baselines import Keep
@@ -25,14 +25,12 @@ class Leading:
 
 
 class ReplaceWorst:
-    """Replace the fifth of the members that rank worst, by dominance, by random points."""
+    """Replace by random points the fifth that was worst before the change, by front and then crowding (section 4.1)."""
 
     def respond(self, population: Population, run: Run) -> Array:
-        ranks = moocore.pareto_rank(np.nan_to_num(population.f))
-        order = np.lexsort((run.rng.random(len(population)), -ranks, -population.violation))
-        x, rows = population.x.copy(), order[: round(0.2 * len(population))]
-        x[rows] = run.uniform(len(rows))
-        return x
+        count = round(0.2 * len(population))
+        kept, _ = by_rank_and_crowding(population, len(population) - count)
+        return np.vstack([population.x[kept], run.uniform(count)])
 
 
 class Memory:

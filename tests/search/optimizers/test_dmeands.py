@@ -14,6 +14,7 @@ from streamopt.search.operators.genetic import sbx
 from streamopt.search.operators.subsets import Subsets, merged
 from streamopt.search.operators.variation import differential, gaussian, mates, polynomial
 from streamopt.search.population import Population
+from streamopt.search.responses.dmeands import ReplaceWorst
 from streamopt.search.run import Run
 
 ARCHIVED = ["dmeands", "dmeands-md", "dnsga2-star", "dnsga2-plus", "ms-moea", "ddis-moeadde"]
@@ -104,3 +105,16 @@ def test_bench_measures_a_knapsack_from_the_origin(tmp_path, indicators):
     volumes = [moocore.hypervolume(f, ref=[0] * 4) for f in results.fronts("DMKP-m4-n30", 3, 1, "dmeands", 1)]
     assert results.environments["hv"].tolist() == pytest.approx(volumes)
     assert results.runs[list(indicators)].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dnsga2_star_replaces_the_infeasible_then_the_dominated_then_the_most_crowded(seed):
+    first = np.array([0, 1, 2, 3, 4, 4.9, 5, 5.1, 6, 7, 8, 9, 10])
+    f = np.vstack([[[-1, -1], [20, 20]], np.column_stack([first, 10 - first])])
+    old = points(f)
+    old.violation[0] = 1
+    run = Run(Problem(lambda x, env: x, [30, 30], [40, 40]), 15, np.random.default_rng(seed))
+    run.lower, run.upper = np.array([[30.0, 30], [40, 40]])
+    x = ReplaceWorst().respond(old[run.rng.permutation(15)], run)
+    assert set(f[:, 0]) - set(x[:, 0]) == {-1, 20, 5}
+    assert (len(x), (x >= 30).all(axis=1).sum()) == (15, 3)

@@ -63,7 +63,7 @@ def test_a_preference_can_be_set_moved_and_dropped_within_the_budget(handler):
     for sphere, ends in (None, [0, 1]), (MIDDLE, [0.43, 0.57]), (Sphere([0.2, 0.8], 0.1), [0.13, 0.27]), (None, [0, 1]):
         tracker.preference, before = sphere, tracker.evaluations
         assert settle(tracker, generations=80).f[[0, -1], 0] == pytest.approx(ends, abs=0.03)
-        assert tracker.evaluations - before <= 80 * 44
+        assert tracker.evaluations - before <= 80 * 44 + (99 * 40 if handler == "clone" and sphere else 0)
     assert tracker.changes == 0
 
 
@@ -79,6 +79,26 @@ def test_a_bootstrapped_sphere_follows_the_front(env, total, moved):
     settle(tracker, env, 600)
     assert sum(tracker.preference.centre) == pytest.approx(total, abs=0.04)
     assert (tracker.preference_met, tracker.preference_moved) == (True, moved)
+
+
+def test_clone_starts_each_environment_from_mutants_inside_the_sphere():
+    problem = Problem(line, [0, -1], [1, 1], guesses=lambda env: [[0.5, 0.1]])
+    tracker = Tracker(problem, "hde", 40, 1, preference=MIDDLE, handler="clone")
+    tracker.step()
+    assert not MIDDLE.excess(line(tracker.members, None)).any()
+    assert 0.4 < (tracker.members == [0.5, 0.1]).mean() < 0.9  # half of the variables mutate; small moves are kept
+    settle(tracker)
+    tracker.step((0.3, 0))
+    assert tracker.changes == 1
+    assert len(tracker.members) == 40
+    assert not MIDDLE.excess(line(tracker.members, (0.3, 0))).any()
+
+
+def test_clone_gives_each_member_a_hundred_tries_and_no_more():
+    problem = Problem(line, [0, -1], [1, 1], guesses=lambda env: [[0.5, 0]])
+    tracker = Tracker(problem, "hde", 20, 1, preference=Sphere([-5, -5], 0.1), handler="clone")
+    assert len(tracker.step()) == 1
+    assert (tracker.evaluations, len(tracker.members), tracker.preference_met) == (100 * 20, 20, False)
 
 
 def test_a_preference_survives_a_restart():
