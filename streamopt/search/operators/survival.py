@@ -26,6 +26,13 @@ def split(rank: Array, size: int) -> tuple[Array, Array]:
     return (rank < last).nonzero()[0], (rank == last).nonzero()[0]
 
 
+def ranges(population: Population) -> Array:
+    """Each objective's range over the feasible members, or 1 where it has none."""
+    f = population.f[population.violation == 0]
+    span = f.max(axis=0, initial=-np.inf) - f.min(axis=0, initial=np.inf)
+    return np.where((span > 0) & (span < np.inf), span, 1.0)
+
+
 def tournament(score: Array, count: int, run: Run) -> Array:
     """The winners of `count` binary tournaments; the lower score wins."""
     a, b = (run.rng.random((2, count)) * len(score)).astype(np.int64)

@@ -4,7 +4,7 @@ The papers make one child at a time. Here a generation's children are made and e
 offered to their subproblems one by one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -13,9 +13,13 @@ from numba import njit
 
 from streamopt.search.operators.directions import weights
 from streamopt.search.operators.genetic import Genetic
+from streamopt.search.operators.survival import ranges
 from streamopt.search.operators.variation import differential
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
+
+ALIKE = 4.0  # ranges within this ratio are left alone; beyond its square they are made equal
+RATE = 0.2  # the share of the way to their new values that the scales move in a generation
 
 
 @dataclass(kw_only=True)
@@ -24,15 +28,20 @@ class MOEAD(Genetic):
 
     With probability `locality` a subproblem mates and competes within the `neighbourhood`, its nearest share of the
     weights, and otherwise with all. A child takes over at most `replacements` subproblems, if that is given.
+    If `scaled`, objectives of unlike ranges are brought to one size; otherwise each counts in its own units.
     """
 
     neighbourhood: float = 0.2
     locality: float = 1.0
     replacements: int | None = None
     batches: int = 3
+    scaled: bool = True
+    _excess: Array | float = field(default=0.0, init=False, repr=False, compare=False)
 
     def start(self, population: Population, run: Run) -> Population:
         self._weights, self._nearest = _subproblems(population.f.shape[1], run.size)
+        if run.evaluations <= run.size:  # a new search; the scales outlast a change
+            self._excess = 0.0
         self._ideal = population.f[population.violation == 0].min(axis=0, initial=np.inf)
         holders, spare = np.arange(run.size), len(population) - run.size
         if spare:
@@ -52,6 +61,8 @@ class MOEAD(Genetic):
             batch = slice(begin, begin + length)
             pool += self._children(pool, holders[families[batch]], run)
             self._offer(pool, holders, order[batch], reach[batch], self.replacements or size, run)
+        if self.scaled:
+            self._excess = (1 - RATE) * self._excess + RATE * _log_excess(pool)
         return pool[holders]
 
     def _children(self, pool: Population, families: Array, run: Run) -> Population:
@@ -60,7 +71,9 @@ class MOEAD(Genetic):
 
     def _offer(self, pool: Population, holders: Array, homes: Array, reach: Array, limit: int, run: Run) -> None:
         draws = run.rng.random(len(homes) + run.size)
-        _replace(pool.f, pool.violation, holders, self._nearest[homes], reach, limit, self._weights, self._ideal, draws)
+        strength = min(max(np.max(self._excess) / np.log(ALIKE) - 1, 0), 1)
+        scaled = self._weights * np.exp(-strength * self._excess)
+        _replace(pool.f, pool.violation, holders, self._nearest[homes], reach, limit, scaled, self._ideal, draws)
 
 
 @dataclass(kw_only=True)
@@ -76,6 +89,19 @@ class MOEADDE(MOEAD):
         x = differential(own, families, run, scale=self.scale, crossover=self.crossover, donors=pool.x)
         x = np.minimum(np.maximum(x, run.lower), run.upper)
         return run.evaluate(self._mutate(x, run), pool.labels.take(families, axis=0))
+
+
+def _log_excess(pool: Population) -> Array:
+    """The logarithm of the factor by which each objective is too large.
+
+    Its range over the front is set against the least range over all parents and children. Dominated points then cannot
+    make an objective look large, nor can a front that has shrunk to one end make it look small and so stay there.
+    """
+    f = pool.f[pool.best()]
+    if not len(f):
+        return np.zeros(f.shape[1])
+    least = ranges(pool).min()
+    return np.log(np.clip(np.ptp(f, axis=0), least, np.finfo(float).max)) - np.log(least)
 
 
 @cache

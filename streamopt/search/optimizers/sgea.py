@@ -12,21 +12,25 @@ from numba import njit
 
 from streamopt.search.operators.dominance import BETTER, WORSE, compare, dominators
 from streamopt.search.operators.genetic import Genetic
-from streamopt.search.operators.survival import split, tournament
+from streamopt.search.operators.survival import ranges, split, tournament
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
 
 
 @dataclass(kw_only=True)
 class SGEA(Genetic):
-    """A member's fitness is the number that dominate it, and those of fitness 0 are the archive."""
+    """A member's fitness is the number that dominate it, and those of fitness 0 are the archive.
+
+    If `scaled`, distances count each objective relative to its range; otherwise in its own units, as in the paper.
+    """
 
     batches: int = 2
+    scaled: bool = True
 
     def start(self, population: Population, run: Run) -> Population:
         admitted, last = split(dominators(population.f, population.violation), run.size)
         if not len(admitted) and len(last) > run.size and population.violation[last[0]] == 0:
-            f = population.f[last]
+            f = population.f[last] / (ranges(population[last]) if self.scaled else 1)
             last = last[_truncate(scipy.spatial.distance.cdist(f, f, "sqeuclidean"), run.size)]
         return population[np.concatenate([admitted, last])[: run.size]]
 
