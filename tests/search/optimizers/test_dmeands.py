@@ -79,14 +79,15 @@ def test_operators_on_bits():
 def test_a_small_knapsack_is_solved_after_a_change(algorithm):
     knapsack = problems.knapsack.benchmark("small", 3, 12, 1)
     tracker, everything = Tracker(knapsack.problem, algorithm, 60, 1), np.array(list(product([0, 1], repeat=12)))
+    is_slow = algorithm in ("dnsga2-star", "ms-moea")  # the paper's mutation is rare
+    generations, share = (150, 0.99) if is_slow else (40, 0.95)
     for k in range(2):
         items = knapsack.environment(k, k)
-        front = [tracker.step(items) for _ in range(40)][-1]
+        front = [tracker.step(items) for _ in range(generations)][-1]
     capacity = 0.6 * items.weights.sum(axis=1)
     best = -everything[(everything @ items.weights.T <= capacity).all(axis=1)] @ items.values.T
     assert set(front.x.flat) == {0, 1} and (front.x @ items.weights.T <= capacity).all()
     assert np.array_equal(front.f, -front.x @ items.values.T) and tracker.changes == 1
-    share = 0.9 if algorithm in ("dnsga2-star", "ms-moea") else 0.95  # the paper's rare mutation lets these stall
     assert moocore.hypervolume(front.f, ref=[0] * 3) > share * moocore.hypervolume(best, ref=[0] * 3)
 
 

@@ -37,13 +37,14 @@ def test_a_bad_sphere_is_refused(given):
 @pytest.mark.parametrize("handler", HANDLERS)
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_fronts_lie_inside_with_true_values_before_and_after_a_change(optimizer, handler):
-    tracker = Tracker(LINE, (optimizer, "rdi"), 40, 1, preference=MIDDLE, handler=handler)
+    size = 100 if optimizer == "rmmeda" else 40  # it has no mutation, and a small population can stall
+    tracker = Tracker(LINE, (optimizer, "rdi"), size, 1, preference=MIDDLE, handler=handler)
     for env in (0, 0), (0.6, 0):
         front = settle(tracker, env)
         assert tracker.preference_met
         assert not MIDDLE.excess(front.f).any()
         assert np.array_equal(front.f, line(front.x, env))
-        assert np.median(front.f.sum(axis=1)) < (1.06 if optimizer == "rmmeda" else 1.03)  # it has no mutation
+        assert np.median(front.f.sum(axis=1)) < 1.002
     assert tracker.changes == 1
 
 

@@ -16,6 +16,13 @@ def test_sgea_moves_half_as_far_as_the_front_moved():
     assert answer.x[100:].mean(axis=0) == pytest.approx([0, 0], abs=0.15)
 
 
+@pytest.mark.parametrize(("scaled", "third"), [(True, 2), (False, 1)])
+def test_sgea_keeps_the_members_that_are_farthest_apart_in_relative_terms(scaled, third):
+    run, f = identity(6), np.array([[0, 100], [0.1, 60], [0.7, 70], [0.97, 10], [0.99, 5], [1, 0]])
+    kept = SGEAResponse(scaled=scaled).respond(run.evaluate(f), run).x[:3]
+    assert kept.tolist() == f[[0, third, 5]].tolist()
+
+
 @pytest.mark.parametrize(("response", "moved"), [(FD, slice(0, None, 3)), (Kalman, slice(None))])
 def test_steady_motion_is_foreseen_however_the_members_are_ordered(response, moved):
     run, response, shape = identity(12), response(), simplex(1, 12, 2)
