@@ -7,7 +7,7 @@ from typing import Any
 
 from streamopt.errors import InputError
 
-_SHARES = {"crossover", "locality", "neighbourhood", "share", "strangers"}
+_SHARES = {"crossover", "locality", "mutants", "neighbourhood", "share", "strangers"}
 _LEAST_COUNTS = dict.fromkeys(("batches", "clusters", "generations", "replacements", "sample", "stride"), 1)
 _LEAST_COUNTS |= {"population": 4, "seed": 0, "warm_up": 0}
 

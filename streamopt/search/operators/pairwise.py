@@ -56,7 +56,7 @@ def pairwise_survival(f: Array, parents: int, keep: int) -> tuple[Array, Array, 
 @njit(cache=True, nogil=True, inline="always")
 def _last_least(values: Array) -> int:
     """Compared as integers that sort as the floats do, since a search for the least float is not vectorised."""
-    bits, least = values.view(np.int32), 2**62
+    bits, least = values.view(np.int32), 0x7FFF_FFFF_FFFF_FFFF
     for i in range(len(bits)):
         least = min(least, (int(np.int64(bits[i] ^ ((bits[i] >> 31) & 0x7FFFFFFF))) << 32) + (len(bits) - i))
     return len(bits) - (least & 0xFFFFFFFF)

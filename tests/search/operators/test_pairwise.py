@@ -25,3 +25,7 @@ def test_lead_is_the_additive_epsilon_and_without_gaps_the_dominated_go_first(se
 
 def test_twins_go_before_anything():
     assert pairwise_survival(np.array([[0, 1], [0, 1], [1, 0], [2, 2.0]]), 4, 3)[0].tolist() == [0, 2, 3]
+
+
+def test_as_many_survive_as_asked_when_more_than_that_are_best_in_an_objective():
+    assert len(pairwise_survival(1 - np.eye(6), 0, 4)[0]) == 4
