@@ -279,7 +279,8 @@ def test_the_shipped_experiments_are_valid():
     table4, others = map(
         Experiment.read, sorted(Path(__file__).parents[2].glob("benchmarks/papers/liu2021/liu-*.toml"))
     )
-    assert (len(table4.problems), len(table4.settings), len(table4.algorithms)) == (11, 3, 7)
+    assert (len(table4.problems), len(table4.settings), len(table4.algorithms)) == (13, 3, 7)
+    assert table4.first is None  # the paper's eq. 8 gives the first environment no more time
     assert others.conditions("servo").settings == ((10, 10),)
     assert others.conditions("FDA1") == table4.conditions("FDA1")  # so that they share the runs of osd-srs
 
