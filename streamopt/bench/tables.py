@@ -159,7 +159,7 @@ def _runs_needed(experiment: Experiment, algorithms: int) -> int:
     """The fewest with which the test could tell apart two samples that do not overlap."""
     if experiment.test == "t-test":
         return 2
-    alpha = experiment.alpha / (algorithms - 1 if experiment.test == "rank-sum" else 1)
+    alpha = experiment.alpha / (max(1, algorithms - 1) if experiment.test == "rank-sum" else 1)
     return next((n for n in range(2, 100) if statistics.rank_sum(np.arange(n), n + np.arange(n)) < alpha), 100)
 
 

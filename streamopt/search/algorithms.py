@@ -72,6 +72,7 @@ _NAMED: dict[str, tuple[Callable[[], Optimizer], Callable[[], Response]]] = {
     **_PAIRS,
     **{name: (optimizer, Keep) for name, optimizer in OPTIMIZERS.items()},
     "srs-plus": (Adaptive, Ensemble),
+    "osd-srs-parallel": (partial(OSD, parallel=True), SRS),
     "osd-fps": (OSD, lambda: WarmedUp(FPS())),
     "osd-pps": (OSD, lambda: WarmedUp(PPS())),
     "dnsga2-a": (NSGA2, RDI),

@@ -19,3 +19,7 @@ def test_three_runs_are_too_few_for_a_test_of_ranks(tmp_path, test, needed):
 
 def test_enough_runs_get_a_verdict(tmp_path):
     assert "?" not in published(tmp_path, 5)[0]
+
+
+def test_one_algorithm_gets_a_table_without_marks(tmp_path):
+    assert "| FDA1 | (10, 10) | **" in published(tmp_path, 1, algorithms=["osd-rdi"])[0]

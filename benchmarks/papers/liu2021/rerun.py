@@ -14,7 +14,7 @@ from streamopt.search.population import Array
 from streamopt.search.responses.prediction import MEMORY
 
 HERE = Path(__file__).parent
-SRS, PARALLEL = "osd-srs", "variants:parallel"
+SRS, PARALLEL = "osd-srs", "osd-srs-parallel"
 POOL = ["osd-rdi", "osd-mdi", "osd-lps", "osd-fps", "osd-pps"]
 FORMS = {"dMOP1": ["dMOP1", "dMOP1/wide"], "dMOP3": ["dMOP3/fixed"], "F11": ["ZF9", "ZF9/code"]}
 
