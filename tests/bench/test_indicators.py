@@ -21,6 +21,7 @@ def test_a_case_worked_by_hand():
             "igd": 7 / 3,
             "igd_plus": 2,
             "gd": (sqrt(5) + 2) / 3,
+            "gd_n": sqrt(5 + 4) / 3,
             "vd": sqrt(3),
             "hv": 43,
             "hvr": 43 / 46,
