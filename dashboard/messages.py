@@ -1,11 +1,12 @@
 """The service's messages, as far as the dashboard reads them."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from streamopt.tuning.controller import Gains
+from streamopt.tuning.forms import Convention
 
 Sample = tuple[float, float | None, float | None, float | None]  # t, sp, pv, op
 
@@ -34,6 +35,8 @@ class Point(Tuning):
 
 class Proposal(Tuning):
     model: int
+    reason: str = ""
+    short_because: str | None = None
 
 
 class Plant(_Message):
@@ -69,6 +72,17 @@ class Front(_Message):
         if a is None or b is None:
             return False
         return all(math.isclose(x, y, rel_tol=0.15) for x, y in zip(a.gains[:3], b.gains[:3], strict=True))
+
+
+class _Solution(_Message):
+    f: tuple[float, ...]
+
+
+class ProblemFront(_Message):
+    """From `streamopt track`. `changes` is how many the sentries had detected by then."""
+
+    points: tuple[_Solution, ...]
+    changes: int = 0
 
 
 class Wish(_Message):
@@ -116,13 +130,57 @@ class Status(_Message):
     units: Units = Units()
     may_probe: bool = False
     age: float | None = None
+    t: float | None = None
     wall: float | None = None
+    form: Convention | None = None
+    algorithm: str | None = None
+    rollback: Tuning | None = None
+    figures: dict[str, float | None] | None = {}
+    evaluations: int | None = None  # only a tracked problem has these
+    shift: float | None = None
+    threshold: float | None = None
 
 
 class Event(_Message):
+    """`command` is the id of the command that it answers."""
+
     kind: str
     text: str
     t: float | None = None
+    wall: float | None = Field(None, ge=0, le=1e11)
+    command: str | None = None
+    model: Plant | int | None = None
+    shift: float | None = None
+    threshold: float | None = None
+    shares: dict[str, float] | None = None
+
+
+class ModelRecord(NamedTuple):
+    """An accepted model. `gain` is the ramp rate if it integrates; `text` is the model in words."""
+
+    t: float | None
+    wall: float | None
+    plant: Plant
+    gain: float
+    lags: tuple[float, ...]
+    delay: float
+    text: str
+
+
+class Look(NamedTuple):
+    """What the sentries measured, as shares of the population's range. `shift` is infinite if one lost its value."""
+
+    t: float | None
+    wall: float | None
+    shift: float
+    threshold: float
+    changed: bool
+
+
+class Response(NamedTuple):
+    t: float | None
+    wall: float | None
+    shares: dict[str, float]
 
 
 class Audit(_Message):
@@ -131,11 +189,14 @@ class Audit(_Message):
     t: float | None = None
     gains: Tuning | None = None
     reason: str = ""
+    name: str = ""
+    note: str = ""
 
 
 class Past(_Message):
     """A `trend` or a `history`."""
 
-    samples: tuple[Sample, ...]
+    samples: tuple[Sample, ...] = ()
+    search: tuple[Event, ...] = ()
     events: tuple[Event, ...] = ()
     audit: tuple[Audit, ...] = ()

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from streamopt.errors import InputError, RefusalError, unknown
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.model import is_number
+from streamopt.tuning.model_text import figure
 
 NEVER = 1e9  # the integral time that stands for no integral action; 0 throws some controllers to a limit
 
@@ -241,6 +242,19 @@ class Convention:
             p, i, d = p * share, i / share, d / share
         return {t.key: _rounded(t, t.number(q), decimals) for t, q in zip(form.terms, (p, i, d), strict=True)}
 
+    def written(self, gains: Gains) -> dict[str, float]:
+        """As `from_parallel`, but empty if the form has no numbers for these gains."""
+        try:
+            return self.from_parallel(gains)
+        except RefusalError:
+            return {}
+
+    def words(self, gains: Gains) -> str:
+        """Such as "kc 2, ti 30 s, td 0 s". Gains that the form cannot hold are given as parallel, and say so."""
+        if not (numbers := self.written(gains)):
+            return f"parallel {Convention().words(gains)}"
+        return ", ".join(_entry(term, numbers[term.key]) for term in self.form.terms)
+
     def gentlest_order(self, old: Mapping[str, float], new: Mapping[str, float]) -> list[str]:
         """The order in which to set the numbers one by one, so that no state between is stronger than both ends.
 
@@ -268,6 +282,15 @@ class Convention:
         action = "falls" if sum(gains[:3]) < 0 else "rises"
         switch = " (reverse the controller or invert its output)" if cooling else ""
         return f"{entries}; output = [{self.form.equation}] (sp - pv); op {action} when pv is below sp{switch}"
+
+
+def _entry(term: Term, number: float) -> str:
+    """A time or a band has its unit; a gain has only its time base, where that is not the second."""
+    if term.inverse and number >= NEVER:
+        return f"{term.key} off"
+    unit = term.unit if term.unit in ("s", "min", "% of span") else ""
+    unit = unit or next((base.strip("× ") for base in ("per min", "× min") if term.unit.endswith(base)), "")
+    return f"{term.key} {figure(number)} {unit}".rstrip()
 
 
 def _rounded(term: Term, number: float, decimals: int | None) -> float:

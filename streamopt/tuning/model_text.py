@@ -33,6 +33,36 @@ def describe(model: Model, pv_unit: str = "", op_unit: str = "") -> str:
     return ", ".join([*parts, f"dead time {duration(model.delay)}" if model.delay else "no dead time"])
 
 
+def lags_of(model: Model) -> tuple[float, ...]:
+    """The time constants of the stable real poles, longest first, in seconds."""
+    return tuple(map(float, _times(_split(model.poles)[1])[0]))
+
+
+def change(old: Model, new: Model) -> str:
+    """Such as "gain 1.7 to 2.3, dead time 5 to 10 s". What moved by less than 5 % is left out."""
+    before, after = _plain_times(old), _plain_times(new)
+    if before is None or after is None or math.isinf(old.gain) != math.isinf(new.gain):
+        return f"from {describe(old)}; to {describe(new)}"
+    a, b = old.low_frequency_gain, new.low_frequency_gain
+    parts = [f"{'ramp rate' if math.isinf(new.gain) else 'gain'} {figure(a)} to {figure(b)}"] * _differ(a, b)
+    for name, a, b in zip(("lag", "second lag", "dead time"), before, after, strict=True):
+        first, last = duration(a), duration(b)
+        same_unit = not a or first.split()[1] == last.split()[1]
+        parts += [f"{name} {first.split()[0] if same_unit else first} to {last}"] * _differ(a, b)
+    return ", ".join(parts) or "gain, lags and dead time each within 5 %"
+
+
+def _differ(a: float, b: float) -> bool:
+    return not math.isclose(a, b, rel_tol=0.05)
+
+
+def _plain_times(model: Model) -> tuple[float, ...] | None:
+    """Two lags and the dead time, if those, a gain and at most one integrator are the whole model."""
+    lags = lags_of(model)
+    is_plain = len(model.num) == 1 and len(lags) <= 2 and len(lags) + (not model.den[-1]) == len(model.poles)
+    return (*(*lags, 0.0, 0.0)[:2], model.delay) if is_plain else None
+
+
 def duration(seconds: float) -> str:
     """Three digits, in the unit that suits them."""
     size, unit = next((each[1:] for each in _TIME_UNITS if seconds >= each[0]), (1e-6, "µs") if seconds else (1, "s"))

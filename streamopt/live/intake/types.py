@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
@@ -25,7 +25,10 @@ class Sample(NamedTuple):
 
 
 class Command(BaseModel):
-    """An operator's command. `approve` and `apply` name gains, and the id of the model that they were judged on."""
+    """An operator's command. `approve` and `apply` name gains, and the id of the model that they were judged on.
+
+    The event that answers it quotes its `id`. `name` and `note` go into the audit trail.
+    """
 
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
@@ -34,6 +37,9 @@ class Command(BaseModel):
     kp: float | None = None
     ki: float = 0.0
     kd: float = 0.0
+    id: str | int | None = None
+    name: str | None = None
+    note: str | None = None
 
 
 class Rejected(NamedTuple):
