@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from streamopt.live.story import Stage, Story
 from streamopt.tuning.model import Model
 
 AMBIENT, KELVIN = 20.0, 273.15
@@ -39,6 +40,16 @@ class Heater:
 
     def __init__(self, *, steady: bool = False) -> None:
         self._steady = steady
+        self.story = Story(
+            "An oil heater under its own PID, whose pipe fouls and is cleaned",
+            CYCLE,
+            (
+                Stage(0.0, "the pipe is clean", "clean pipe"),
+                Stage(FOULING_STARTS, "the pipe fouls, which raises the gain and the dead time"),
+                Stage(FOULED, "the pipe is fouled, and gains for a clean one ring", "fouled pipe"),
+                Stage(CLEANED, "the pipe is cleaned, and gains for a fouled one are slow", "clean pipe"),
+            ),
+        )
         self._heat = self.resting_op
         self._temperature = self._at_sensor = SETPOINTS[0]
         self._pipe = deque([(0.0, self._temperature)])  # when oil left the heater, and how hot
@@ -50,7 +61,7 @@ class Heater:
         return RESOLUTION * round(rng.normal(self._at_sensor, NOISE) / RESOLUTION)
 
     def advance(self, t: float, op: float, dt: float) -> None:
-        share = 0.0 if self._steady else fouling(t)
+        share = 0.0 if self._steady else fouling(self.story.time(t))
         flow_loss, delay, lag = (clean + share * (foul - clean) for clean, foul in (FLOW_LOSS, DELAY, ELEMENT_LAG))
         heat = op + (self._heat - op) * math.exp(-dt / lag)
         self._temperature += dt * ((self._heat + heat) / 2 - _loss(self._temperature, flow_loss)) / CAPACITY

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from streamopt.live.story import Stage, Story
 from streamopt.tuning.model import Model
 
 GAIN = 400.0
@@ -27,6 +28,17 @@ class Servo:
 
     def __init__(self) -> None:
         self._position = self._velocity = 0.0
+        self.story = Story(
+            "The ageing servo of Liu et al. (2021), which announces each new model to their algorithm, osd-srs",
+            100.0,
+            (
+                Stage(0.0, "the servo is as new", "new servo"),
+                Stage(NOTCH, f"the servo ages, with a new model every {NOTCH:g} s"),
+                Stage(24.0, "the servo is at its slowest", "aged servo"),
+                Stage(28.0, f"the servo recovers, with a new model every {NOTCH:g} s"),
+                Stage(52.0, "the paper's plant is unstable whatever the gains, so the front is empty"),
+            ),
+        )
 
     def setpoint(self, t: float) -> float:
         return float(int(t / HOLD + 0.5) % 2)
@@ -35,7 +47,7 @@ class Servo:
         return rng.normal(self._position, NOISE)
 
     def advance(self, t: float, op: float, dt: float) -> None:
-        a1, a2 = coefficients(t)
+        a1, a2 = coefficients(self.story.time(t))
         lag, final_velocity = a1 / a2, GAIN * op / a2  # eq. 9, solved exactly for a held input
         change = (self._velocity - final_velocity) * math.expm1(-dt / lag)
         self._position += final_velocity * dt - lag * change
@@ -44,4 +56,4 @@ class Servo:
             self._position, self._velocity = math.copysign(TRAVEL, self._position), 0.0
 
     def announcement(self, t: float) -> Model:
-        return Model((GAIN,), (*coefficients(t), 0.0))
+        return Model((GAIN,), (*coefficients(self.story.time(t)), 0.0))

@@ -1,14 +1,23 @@
 """`streamopt demo`: a broker, a simulated plant, the tuner and the dashboard, together."""
 
 import asyncio
+import json
+import logging
+from dataclasses import replace
 from typing import Annotated
 
 import typer
 
-from streamopt.cli.live import PlantArgument, ready_made, serve_dashboard
+from streamopt.cli.live import PlantArgument, ready_made
 from streamopt.cli.logs import logging_as
 from streamopt.cli.long_running import say, together, until_stopped
 from streamopt.errors import InputError
+
+APPROVAL = "try-approval"  # a second loop, whose plant keeps still so that its proposal waits for the visitor
+PLAN = (
+    "The tuner sees only what the device sends. It gets a model, searches for the front of best gains, and sends "
+    "better ones. When the plant changes, its sentries notice, SRS chooses how the search responds, and it retunes."
+)
 
 
 def demo(
@@ -18,7 +27,7 @@ def demo(
     ] = None,
     no_dashboard: Annotated[bool, typer.Option("--no-dashboard", help="Follow it on the terminal only.")] = False,
 ) -> None:
-    """Probation a simulated plant drift and be retuned."""
+    """Watch a simulated plant drift and be retuned."""
     if duration is not None and not duration > 0:
         raise InputError(f"--duration must be a positive number of seconds, not {duration}.")
     with logging_as(as_json=False):
@@ -26,24 +35,63 @@ def demo(
 
 
 async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> None:
+    """Nothing is shown until all is ready: a tuner with no plant yet, or still compiling, would look like a fault."""
+    loop, device = ready_made(plant)
+    if account := device.account(device.plant.speed):
+        say(f"Simulated: {account.about}")
+    say(PLAN)
+    say("Getting ready.")
+
+    from streamopt.dashboard import server
     from streamopt.live.mqtt.broker import embedded_broker
     from streamopt.live.mqtt.connection import Link
     from streamopt.live.service.serve import serve
+    from streamopt.live.service.warm_up import warm_up
     from streamopt.live.simulator import simulate
 
-    loop, device = ready_made(plant)
-    service_is_up = asyncio.Event()
+    loops, (second_loop, second_device) = [loop], ready_made("heater")
+    if with_dashboard:
+        loops.append(replace(second_loop, name=APPROVAL, mode="approve"))
+        second_device.change({"condition": "clean pipe"})
+    states: dict[str, str] = {}
+    address: asyncio.Future[str] = asyncio.Future()
 
-    async def run_plant() -> None:
-        await service_is_up.wait()
-        say(f"The simulated {plant} is running at {device.plant.speed:g} times real time. Ctrl-C stops the demo.")
-        await together(simulate(device, loop.name, broker), asyncio.sleep(duration or float("inf")))
+    def hear(topic: str, payload: bytes, _retained: bool) -> None:
+        states[topic] = json.loads(payload or "{}").get("state", "offline")
 
-    async with (
-        embedded_broker() as broker,
-        Link(broker, [f"streamopt/{loop.name}/status"], lambda *_: service_is_up.set()) as link,
-    ):
+    async def until_none_is(*unready: str) -> None:
+        while len(states) < len(loops) or set(states.values()) & {"offline", "standby", *unready}:
+            await asyncio.sleep(0.05)
+
+    async def invite() -> None:
+        await until_none_is("waiting")
+        say(f"Dashboard: {address.result()}")
+        say(f"There, open {loop.name} to watch it or change the plant, and {APPROVAL} to approve gains yourself.")
+        await asyncio.Future()
+
+    async def run_plants() -> None:
+        await until_none_is()
+        say(f"The simulated {plant} is running. Ctrl-C stops the demo.")
+        jobs = [simulate(device, loop.name, broker, say=lambda text: say(f"plant  {text}"), approval=APPROVAL)]
+        if with_dashboard:
+            jobs += [simulate(second_device, APPROVAL, broker), invite()]
+        await together(*jobs, asyncio.sleep(duration or float("inf")))
+
+    async def run() -> None:
+        await asyncio.to_thread(warm_up)
+        if with_dashboard:
+            await address
+        await together(serve(loops, broker), run_plants())
+
+    for handler in logging.getLogger().handlers:
+        handler.addFilter(_is_news)
+    async with embedded_broker() as broker, Link(broker, ["streamopt/+/status"], hear) as link:
         await link.connected.wait()
         say(f"Broker: {broker}")
-        dashboard = [serve_dashboard(broker)] if with_dashboard else []
-        await together(*dashboard, serve([loop], broker), run_plant())
+        await together(run(), *([server.serve(broker, on_ready=address.set_result)] if with_dashboard else []))
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Not the second loop's routine, nor advice on how to connect or test a plant, which the demo does itself."""
+    routine = getattr(record, "loop", None) == APPROVAL or getattr(record, "state", None) in ("waiting", "learning")
+    return record.levelno >= logging.WARNING or not routine

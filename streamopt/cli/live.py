@@ -111,7 +111,7 @@ def simulate(
         broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
     )
     loop, device = ready_made(plant)
-    job = simulator.simulate(device, loop.name, address, speed=speed)
+    job = simulator.simulate(device, loop.name, address, speed=speed, say=say)
     say(f"Simulating {plant} under streamopt/{loop.name}/ on {address}. Ctrl-C stops it.")
     until_stopped(unless_refused(address, job))
 

@@ -5,6 +5,7 @@ import contextlib
 import json
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from streamopt.errors import InputError
 from streamopt.live.mqtt.connection import Broker, Link
+from streamopt.live.story import Account, Comparison, Story
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.model import Model
 
@@ -21,7 +23,10 @@ BALANCE_DECAY = 0.9  # what is left, a sample later, of the offset that smooths 
 
 
 class Plant(Protocol):
-    """The physics behind a device. Times are the plant's own, in seconds from its start."""
+    """The physics behind a device. Times are the plant's own, in seconds from its start.
+
+    One that has a `story` also tells people what it is doing, and lets them change it.
+    """
 
     speed: float  # plant seconds per wall second at which it is best watched
     resting_op: float  # the output that holds it in its initial state
@@ -56,6 +61,11 @@ class _ProbeMessage(BaseModel):
     duration: float = Field(ge=0)
 
 
+class _SimulateMessage(BaseModel):
+    v: Literal[1] = 1
+    condition: str | None
+
+
 class Device:
     """A plant under the PID that `Controller` describes. The same seed gives the same run."""
 
@@ -68,6 +78,8 @@ class Device:
         self._before: float | None = None
         self._last_pv: float | None = None
         self._offset = self._offset_ends = 0.0
+        self._story: Story | None = getattr(plant, "story", None)
+        self._comparison = Comparison()
 
     @property
     def t(self) -> float:
@@ -82,7 +94,10 @@ class Device:
         op = self._control(sp, pv)
         self.plant.advance(t, op, self.controller.sample_time)
         self._count += 1
-        return {"t": t, "sp": sp, "pv": pv, "op": op, "kp": kp, "ki": ki, "kd": kd}
+        sample = {"t": t, "sp": sp, "pv": pv, "op": op, "kp": kp, "ki": ki, "kd": kd}
+        if self._story:
+            self._comparison.add(self._story.stage(t), sample)
+        return sample
 
     def take(self, message: object) -> bool:
         """Adopt a decoded `gains` message without a bump in the output. A malformed one is ignored: False."""
@@ -107,6 +122,32 @@ class Device:
         self._offset, self._offset_ends = probe.offset, self.t + probe.duration
         return True
 
+    def change(self, message: object) -> bool:
+        """Hold the plant in a decoded `simulate` message's condition, or with null release it. False if it is none."""
+        try:
+            condition = _SimulateMessage.model_validate(message).condition
+        except ValidationError:
+            return False
+        if self._story is None or condition not in (None, *self._story.conditions):
+            return False
+        self._story.held = self._story.conditions[condition] if condition else None
+        return True
+
+    def account(self, speed: float) -> Account | None:
+        """What the plant is doing and will do, for someone who watches it at this speed."""
+        if (story := self._story) is None:
+            return None
+        following, wait = story.following(self.t)
+        return Account(
+            about=f"{story.about}, {'in' if speed == 1 else f'at {speed:,g} times'} real time.",
+            now=story.stage(self.t).text,
+            next=None if story.held else following.text,
+            wait=0 if story.held else math.ceil(wait / speed),
+            conditions=sorted(story.conditions),
+            held=story.held.condition if story.held else None,
+            result=self._comparison.result,
+        )
+
     def _control(self, sp: float, pv: float) -> float:
         (kp, ki, kd, tf), dt = self.gains, self.controller.sample_time
         low, high = self.controller.output or (-math.inf, math.inf)
@@ -129,33 +170,55 @@ class Device:
         return min(max(direct + self._integral, low), high)
 
 
-async def simulate(device: Device, name: str, broker: Broker, *, speed: float | None = None) -> None:
-    """Run `device` as loop `name` until cancelled, at `speed` plant seconds a second (default: the plant's own)."""
+async def simulate(
+    device: Device,
+    name: str,
+    broker: Broker,
+    *,
+    speed: float | None = None,
+    say: Callable[[str], None] = lambda _: None,
+    approval: str | None = None,
+) -> None:
+    """Run `device` as loop `name` until cancelled, at `speed` plant seconds a second (default: the plant's own).
+
+    `say` hears of each stage of the plant's story, and of each retune's measured effect. The page refers to the
+    loop `approval` for trying one.
+    """
     speed = device.plant.speed if speed is None else speed
     if not 0 < speed < math.inf:
         raise InputError(f"The speed must be a positive number, not {speed}: 1 is real time.")
     period = device.controller.sample_time / speed
 
-    orders = {f"streamopt/{name}/gains": device.take, f"streamopt/{name}/probe": device.probe}
+    root = f"streamopt/{name}/"
+    orders = {root + "gains": device.take, root + "probe": device.probe, root + "simulate": device.change}
 
     def obey(topic: str, payload: bytes, retained: bool) -> None:
         if not retained:  # retained gains were meant for a plant as it once was
             with contextlib.suppress(ValueError, RecursionError):
                 orders[topic](json.loads(payload))
 
-    async with Link(broker, list(orders), obey) as link:
+    told: Account | None = None
+    # Once the simulator has gone, a real plant may take the loop's name.
+    async with Link(broker, list(orders), obey, will=(root + "simulation", {})) as link:
         await link.connected.wait()
         due, announced = time.monotonic(), None
         while True:
             if (model := device.plant.announcement(device.t)) != announced and model is not None:
-                link.publish(f"streamopt/{name}/model", {"num": model.num, "den": model.den, "delay": model.delay})
+                link.publish(root + "model", {"num": model.num, "den": model.den, "delay": model.delay})
                 announced = model
+            if (account := device.account(speed)) and account != told:
+                link.publish(root + "simulation", account.model_dump() | {"approval": approval}, retain=True)
+                if not told or (account.now, account.held) != (told.now, told.held):
+                    say(account.outlook)
+                if told and account.result and account.result != told.result:
+                    say(account.result)
+                told = account
             samples: list[Any] = []
             while due <= time.monotonic() and len(samples) < LONGEST_BATCH:
                 samples.append(device.step())
                 due += period
             if samples:
-                link.publish(f"streamopt/{name}/telemetry", samples if len(samples) > 1 else samples[0])
+                link.publish(root + "telemetry", samples if len(samples) > 1 else samples[0])
             if len(samples) == LONGEST_BATCH:  # too slow for this speed: slip rather than run up a debt
                 due = time.monotonic() - TICK
             await asyncio.sleep(max(due - time.monotonic(), TICK))

@@ -1,0 +1,40 @@
+"""What is being simulated, what happens next, and the visitor's way to change the plant."""
+
+import streamlit as st
+from pydantic import ValidationError
+
+from streamopt.errors import RefusalError
+from streamopt.live.story import Account
+
+from . import text
+from .feed import Feed
+
+
+@st.fragment(run_every=1.0)
+def show(feed: Feed, name: str) -> None:
+    """Nothing, unless a simulator tells of this loop."""
+    try:
+        told = Account.model_validate(loop.simulation if (loop := feed.loops.get(name)) else None)
+    except ValidationError:
+        return
+    with st.container(border=True, key="simulation", gap="xsmall"):
+        text.line("simulated", "blue", told.about)
+        st.text(told.outlook)
+        if told.result:
+            st.text(told.result)
+        with st.container(horizontal=True, vertical_alignment="center"):
+            if feed.control:
+                _change(feed, name, told)
+            if told.approval in feed.loops and told.approval != name:
+                st.html(f"To approve gains yourself, open {text.link(told.approval)}.", width="content")
+
+
+def _change(feed: Feed, name: str, told: Account) -> None:
+    with st.popover("Change the plant"):
+        for condition in (*told.conditions, None):
+            label = text.verbatim(condition) if condition else "Let it change on its own"
+            if st.button(label, key=f"simulate-{condition}", disabled=condition == told.held, width="stretch"):
+                try:
+                    feed.send(name, "simulate", {"condition": condition})
+                except RefusalError as refusal:
+                    st.text(str(refusal))
