@@ -123,7 +123,7 @@ class History:
         heard = self.heard if status.age is None else spoke - status.age
         units = status.units if status.controller else self.units
         ahead = self.ahead
-        if status.t is not None and status.wall is not None:
+        if status.t is not None and status.wall is not None and (ahead is None or not status.backlog):
             measured = status.wall - (status.age or 0.0) - status.t
             ahead = measured if ahead is None or abs(measured - ahead) > 2 else ahead  # or charts would jitter
         is_problem = status.evaluations is not None or (self.is_problem and not status.controller)

@@ -136,19 +136,18 @@ class Status(_Message):
     algorithm: str | None = None
     rollback: Tuning | None = None
     figures: dict[str, float | None] | None = {}
-    evaluations: int | None = None  # only a tracked problem has these
-    shift: float | None = None
-    threshold: float | None = None
+    evaluations: int | None = None  # only a tracked problem has them
+    backlog: int = 0
 
 
 class Event(_Message):
     """`command` is the id of the command that it answers."""
 
     kind: str
-    text: str
+    text: str = ""
     t: float | None = None
     wall: float | None = Field(None, ge=0, le=1e11)
-    command: str | None = None
+    command: str | int | None = None
     model: Plant | int | None = None
     shift: float | None = None
     threshold: float | None = None

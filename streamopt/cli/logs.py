@@ -16,11 +16,14 @@ from streamopt.errors import StreamoptError
 
 log = logging.getLogger(__name__)
 
+EPOCH = 1e9  # a loop's clock beyond this is taken for Unix time
+
 
 class Text(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         t = getattr(record, "t", None)
-        parts = getattr(record, "loop", None), None if t is None else f"t={t:.10g} s", record.message
+        own = None if t is None or t > EPOCH else f"t={t:.10g} s"
+        parts = self.formatTime(record, "%H:%M:%S"), getattr(record, "loop", None), own, record.message
         return printable("  ".join(filter(None, parts)))
 
 

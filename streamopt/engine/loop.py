@@ -1,6 +1,7 @@
 """`track`: the asyncio loop that steps a tracker under a stream of environments and yields its fronts."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
@@ -21,12 +22,17 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Update:
-    """The front under `env`. `changed` says that the sentries noticed a change since the update before."""
+    """The front under `env`. `changed` says that the sentries noticed a change since the update before.
+
+    `shift` is the largest that they measured in that time, and `threshold` what it was compared with.
+    """
 
     env: Any
     front: Front
     changed: bool
     converged: bool
+    shift: float = 0.0
+    threshold: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -156,19 +162,19 @@ async def track(
 
 def _hold(tracker: Tracker, env: Any, clock: Clock, length: float) -> tuple[Update, float]:
     """Search for `length` on the clock. Also returns the overrun that the next environment pays for."""
-    changes, end = tracker.changes, clock._read(tracker) + length
+    end = clock._read(tracker) + length
     tracker.wake()
-    front = tracker.step(env)
-    while clock._read(tracker) < end:
-        front = tracker.step(env)
+    update = advance(tracker, env, math.inf, lambda: clock._read(tracker) >= end)
     overrun = 0.0 if clock.unit == "seconds" else clock._read(tracker) - end
-    return Update(env, front, tracker.changes > changes, tracker.converged), overrun
+    return update, overrun
 
 
 def advance(tracker: Tracker, env: Any, seconds: float, over: Callable[[], bool]) -> Update:
     """Run at least one generation, and more until the time is up or `over` says so."""
     changes, deadline = tracker.changes, time.monotonic() + seconds
     front = tracker.step(env)
+    look = tracker.shift, tracker.threshold
     while time.monotonic() < deadline and not over():
         front = tracker.step(env)
-    return Update(env, front, tracker.changes > changes, tracker.converged)
+        look = max(look, (tracker.shift, tracker.threshold), key=lambda seen: (seen[0] > seen[1], seen[0]))
+    return Update(env, front, tracker.changes > changes, tracker.converged, *look)

@@ -13,7 +13,7 @@ from streamopt.errors import InputError
 from streamopt.live.intake.payloads import decode
 from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.mqtt.encoding import encode
-from streamopt.live.publisher import Publisher
+from streamopt.live.publisher import SEARCH_EVENTS, SEARCH_KEPT, Publisher, search_row
 from streamopt.search import Tracker
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,10 @@ class Tracking:
         topics = [self._root + "env"]
         self._link = Link(broker, topics, self._hear, will=will, bulk=topics)
         self._events: deque[dict[str, Any]] = deque(maxlen=EVENTS)
-        self._publisher = Publisher(lambda _, event: self._events.append(event))
+        self._publisher = Publisher(lambda _, event: self._events.append(event | {"wall": round(time.time(), 3)}))
+        self._record: deque[dict[str, Any]] = deque(maxlen=SEARCH_KEPT)
+        self._look: Update | None = None  # the one with the largest shift since the last report
+        self._looked_at = 0  # how many environments had come by then
         self._env: Any = None
         self._arrived = asyncio.Event()
         self._counts = {"received": 0, "rejected": 0, "failures": 0}
@@ -82,7 +85,9 @@ class Tracking:
             try:
                 async for update in track(self._tracker, self._environments(), interval=PACE, patience=PATIENCE):
                     self._unsent, self._state, pause = update, self._judge(update), FIRST_RETRY
-                    self._changes, self._shares = self._tracker.changes, self._tracker.shares
+                    self._changes = self._tracker.changes
+                    self._shares = self._tracker.shares if self._changes else {}
+                    self._look = max(self._look or update, update, key=lambda seen: (seen.changed, seen.shift))
             except Exception as error:  # the user's code may raise anything
                 self._fail(error)
             if received == self._counts["received"]:
@@ -107,7 +112,7 @@ class Tracking:
         self._state = state
 
     async def _report(self) -> None:
-        shown, due = None, 0.0
+        shown, due, recorded, record_due = None, 0.0, None, 0.0
         while True:
             if self._unsent:
                 self._send_front(self._unsent)
@@ -115,7 +120,13 @@ class Tracking:
             while self._events:
                 event = self._events.popleft()
                 self._link.publish(self._root + "events", event)
-                log.info("%s", event["text"], extra={"loop": self._name, "kind": event["kind"]})
+                if event["kind"] in SEARCH_EVENTS:
+                    self._record.append(search_row(event))
+                if event["kind"] != "no_change":
+                    log.info("%s", event["text"], extra={"loop": self._name, "kind": event["kind"]})
+            if self._record and self._record[-1] is not recorded and time.monotonic() > record_due:
+                self._link.publish(self._root + "history", {"v": 1, "search": list(self._record)}, retain=True)
+                recorded, record_due = self._record[-1], time.monotonic() + HEARTBEAT
             if (news := (self._state, self._seq, *self._counts.values())) != shown or time.monotonic() > due:
                 self._link.publish(self._root + "status", self._status(), retain=True)
                 shown, due = news, time.monotonic() + HEARTBEAT
@@ -128,14 +139,24 @@ class Tracking:
             "loop": self._name,
             "seq": self._seq,
             "converged": update.converged,
+            "changes": self._changes,
             "env": update.env if _is_strict(update.env) else None,  # the objectives may have edited it
             "points": [{"x": x, "f": f} for x, f in zip(update.front.x.tolist(), update.front.f.tolist(), strict=True)],
         }
         self._link.publish(self._root + "front", front, retain=True)
-        if self._changes > self._told_changes:
-            self._told_changes = self._changes
-            self._publisher.event("change_detected", "The sentries noticed a change.")
+        self._report_look(self._look or update)
+
+    def _report_look(self, look: Update) -> None:
+        """Tell of a change, or of a new environment in which the sentries saw none."""
+        changed, received = self._changes > self._told_changes, self._counts["received"]
+        is_answered = look.env is self._env  # or the sentries have yet to see the newest
+        if changed or (is_answered and 0 < self._looked_at < received):
+            self._publisher.looked(look.shift, look.threshold, changed=changed)
+        if changed:
             self._publisher.responded(self._shares)
+        self._look, self._told_changes = None, self._changes
+        if is_answered:
+            self._looked_at = received
 
     def _status(self) -> dict[str, Any]:
         return {

@@ -249,11 +249,11 @@ class Convention:
         except RefusalError:
             return {}
 
-    def words(self, gains: Gains) -> str:
+    def words(self, gains: Gains, digits: int = 3) -> str:
         """Such as "kc 2, ti 30 s, td 0 s". Gains that the form cannot hold are given as parallel, and say so."""
         if not (numbers := self.written(gains)):
-            return f"parallel {Convention().words(gains)}"
-        return ", ".join(_entry(term, numbers[term.key]) for term in self.form.terms)
+            return f"parallel {Convention().words(gains, digits)}"
+        return ", ".join(_entry(term, numbers[term.key], digits) for term in self.form.terms)
 
     def gentlest_order(self, old: Mapping[str, float], new: Mapping[str, float]) -> list[str]:
         """The order in which to set the numbers one by one, so that no state between is stronger than both ends.
@@ -284,13 +284,13 @@ class Convention:
         return f"{entries}; output = [{self.form.equation}] (sp - pv); op {action} when pv is below sp{switch}"
 
 
-def _entry(term: Term, number: float) -> str:
+def _entry(term: Term, number: float, digits: int) -> str:
     """A time or a band has its unit; a gain has only its time base, where that is not the second."""
     if term.inverse and number >= NEVER:
         return f"{term.key} off"
     unit = term.unit if term.unit in ("s", "min", "% of span") else ""
     unit = unit or next((base.strip("× ") for base in ("per min", "× min") if term.unit.endswith(base)), "")
-    return f"{term.key} {figure(number)} {unit}".rstrip()
+    return f"{term.key} {figure(number, digits)} {unit}".rstrip()
 
 
 def _rounded(term: Term, number: float, decimals: int | None) -> float:

@@ -11,6 +11,7 @@ from streamopt.search import Tracker
 from streamopt.tuning import rules
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import LOW_OVERSHOOT, Design, Scores, pid_problem
+from streamopt.tuning.goal import spelt
 
 _MOST_GENERATIONS = 200
 _MS_PRICE = 1.75  # a rise in Ms of 1 % must buy a fall of this many percent in the other objectives
@@ -93,14 +94,14 @@ def why_empty(design: Design) -> str:
         )
     for name, limit in design.limits.items():
         if (best := scores[name].min()) > limit:
-            return f"no gains keep {name} within {limit:g}: the lowest found is {best:.3g}; raise that limit"
+            return f"no gains keep {spelt(name)} within {limit:g}: the lowest found is {best:.3g}; raise that limit"
     settled = scores["unsettled"] <= 0
     if not settled.any() or not design.limits:
         remedy = "lengthen the horizon" if design.goal.horizon else "check the model, or widen the gain bounds"
         return f"no stable gains let the response settle in time; {remedy}"
     excess = np.where(settled, design.violations(scores).clip(min=0).sum(axis=1), math.inf)
-    wanted = " and ".join(f"{name} within {limit:g}" for name, limit in design.limits.items())
-    nearest = " and ".join(f"{name} {scores[name][excess.argmin()]:.3g}" for name in design.limits)
+    wanted = " and ".join(f"{spelt(name)} within {limit:g}" for name, limit in design.limits.items())
+    nearest = " and ".join(f"{spelt(name)} {scores[name][excess.argmin()]:.3g}" for name in design.limits)
     return f"no gains that settle keep {wanted}: the nearest found has {nearest}; raise a limit"
 
 
@@ -117,7 +118,7 @@ def _why_unstable(design: Design) -> str:
         )
     if design.variants and np.isinf(design.score(reference)["ms"][0]):
         return "none found stabilise every plausible model; run a larger set-point or output step to narrow them"
-    return f"none within the bounds stabilise this model; widen them to include kp = {reference.kp:.3g}"
+    return f"none within the bounds stabilise this model; widen them to include parallel kp = {reference.kp:.3g}"
 
 
 def _recommend(design: Design, values: np.ndarray, scores: Scores) -> int:

@@ -93,3 +93,8 @@ def _bound(name: str, pair: object) -> tuple[float, float]:
 def _check_name(kind: str, name: object, known: Collection[str]) -> None:
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, str(name), known)
+
+
+def spelt(objective: str) -> str:
+    """An objective's name in a sentence, where "ms" would read as milliseconds."""
+    return "Ms" if objective == "ms" else objective

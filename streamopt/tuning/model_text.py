@@ -38,11 +38,11 @@ def lags_of(model: Model) -> tuple[float, ...]:
     return tuple(map(float, _times(_split(model.poles)[1])[0]))
 
 
-def change(old: Model, new: Model) -> str:
+def change(old: Model, new: Model, pv_unit: str = "", op_unit: str = "") -> str:
     """Such as "gain 1.7 to 2.3, dead time 5 to 10 s". What moved by less than 5 % is left out."""
     before, after = _plain_times(old), _plain_times(new)
     if before is None or after is None or math.isinf(old.gain) != math.isinf(new.gain):
-        return f"from {describe(old)}; to {describe(new)}"
+        return f"from {describe(old, pv_unit, op_unit)}; to {describe(new, pv_unit, op_unit)}"
     a, b = old.low_frequency_gain, new.low_frequency_gain
     parts = [f"{'ramp rate' if math.isinf(new.gain) else 'gain'} {figure(a)} to {figure(b)}"] * _differ(a, b)
     for name, a, b in zip(("lag", "second lag", "dead time"), before, after, strict=True):
@@ -69,9 +69,9 @@ def duration(seconds: float) -> str:
     return f"{figure(seconds / size)} {unit}"
 
 
-def figure(value: float) -> str:
-    """Three digits, with an exponent only beyond a million."""
-    return f"{float(f'{value:.3g}'):g}"
+def figure(value: float, digits: int = 3) -> str:
+    """A few digits, with an exponent only beyond a million."""
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def _split(roots: np.ndarray) -> tuple[int, np.ndarray]:

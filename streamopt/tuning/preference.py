@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from streamopt.errors import InputError, unknown
 from streamopt.search.preference import Sphere
-from streamopt.tuning.goal import OBJECTIVES
+from streamopt.tuning.goal import OBJECTIVES, spelt
 
 Size = Annotated[float, Field(ge=0, le=1e30)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30)]
@@ -49,9 +49,11 @@ class Preference(BaseModel):
         return bool(self.limits or self.centre)
 
     def __str__(self) -> str:
-        wishes = [f"{name} at most {limit:g}" for name, limit in self.limits.items()]
+        wishes = [f"{spelt(name)} at most {limit:g}" for name, limit in self.limits.items()]
         if self.centre:
-            wishes.append(f"within {self.radius:g} of " + ", ".join(f"{k} {v:g}" for k, v in self.centre.items()))
+            wishes.append(
+                f"within {self.radius:g} of " + ", ".join(f"{spelt(k)} {v:g}" for k, v in self.centre.items())
+            )
         return " and ".join(wishes) or "none"
 
     def as_message(self) -> dict[str, Any]:

@@ -11,10 +11,13 @@ from streamopt.errors import RefusalError
 from streamopt.live.loopfile import Loop, filtered
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
-from streamopt.tuning.goal import OBJECTIVES
+from streamopt.tuning.forms import Convention
+from streamopt.tuning.goal import OBJECTIVES, spelt
 from streamopt.tuning.reduction import reduce
 
 UNSTABLE = "unstable on the present model"
+NEARER = "gains nearer to the recommendation, as the device would run them, break a limit or are no better"
+RETREAT = "they are a retreat from the gains in use, not a step toward the recommendation"
 LEEWAY = {"noise_gain": 1.25, "ms": 1.02}  # on the limits, for gains in use: estimates of an unchanged loop scatter
 PREFERENCE_LEEWAY = 0.05
 OVERSHOOT_LEEWAY, OVERSHOOT_PRICE = 3.0, 0.03  # points over the focus's ceiling, and the share of error that each adds
@@ -26,7 +29,7 @@ class Proposal:
     """Gains that are safe on the model. `urgent` ones need not wait; `needs_person` says why they cannot go unasked.
 
     `is_partial` ones stop short of the recommendation because of the step limit. `is_fallback` ones are a retreat
-    for as long as the loop is where its plant is not known.
+    for as long as the loop is where its plant is not known. `short_because` says why they are not the recommendation.
     """
 
     gains: Gains
@@ -36,6 +39,11 @@ class Proposal:
     rollback: bool = False
     is_partial: bool = False
     is_fallback: bool = False
+    short_because: str | None = None
+
+    def as_message(self, form: Convention) -> dict[str, Any]:
+        why = {"reason": self.reason, "short_because": self.short_because}
+        return {**self.gains._asdict(), "in_form": form.written(self.gains), **why}
 
 
 def fault(design: Design, gains: Gains, *, in_use: bool = False) -> str | None:
@@ -50,7 +58,7 @@ def _fault(design: Design, columns: dict[str, np.ndarray], in_use: bool) -> str 
         return UNSTABLE
     for name, limit in design.limits.items():
         if scores[name] > limit * (LEEWAY.get(name, 1) if in_use else 1):
-            return f"over the limit on {name} ({scores[name]:.3g} against {limit:.3g})"
+            return f"over the limit on {spelt(name)} ({scores[name]:.3g} against {limit:.3g})"
     return "too slow to settle on the present model" if scores["unsettled"] > 0 else None
 
 
@@ -92,7 +100,9 @@ def improve(
             nearer = excess[0] > tolerated and excess[row] < excess[0]
             if safe and (trouble or better or nearer):
                 why = trouble or ("outside the preference" if nearer else None)
-                return Proposal(steps[row - 1], _reason(design, scores, row, why))
+                return Proposal(
+                    steps[row - 1], _reason(design, scores, row, why), short_because=NEARER if row > 1 else None
+                )
         return None
 
     if (whole := within(math.inf, math.inf)) is None:
@@ -105,8 +115,17 @@ def improve(
         f"no step of at most {min(loop.guard.max_step, kp_step):.3g} times the gains in use is both safe and better"
     )
     if step := within(loop.guard.max_step, kp_step):
-        return replace(step, is_partial=step.gains != whole.gains)
+        if step.gains == whole.gains:
+            return step
+        return replace(step, is_partial=True, short_because=_step_limit(loop, present, target, kp_step))
     return replace(whole, needs_person=too_far)
+
+
+def _step_limit(loop: Loop, present: Gains, target: Gains, kp_step: float) -> str:
+    most = loop.guard.max_step
+    if kp_step < most and present.kp and not 1 / kp_step <= target.kp / present.kp <= kp_step:
+        return f"a larger change would bump op by more than {loop.guard.max_bump:.0%} of its range"
+    return f"one step may change the proportional and integral action by a factor of {most:g} at most"
 
 
 def retreat(
@@ -118,13 +137,13 @@ def retreat(
     # Nor are gains that are hardly gentler, which would oscillate too.
     helps = not oscillating or (ms[1] <= ms[0] and (fallback or _is_gentler(design, previous, present)))
     if ms[1] <= design.limits["ms"] and helps:
-        return Proposal(previous, f"rollback: {why}", urgent=True, rollback=True)
+        return Proposal(previous, f"rollback: {why}", urgent=True, rollback=True, short_because=RETREAT)
     kp, ki, kd, _ = present
     ladder = [filtered(loop.controller, k * kp, k**2 * ki, k * kd) for k in (0.5, 0.35, 0.25, 0.7, 0.1)]
     for gentler in _as_run(loop, ladder):
         if design.score(gentler)["ms"][0] <= design.limits["ms"]:
             reason = f"detuned: {why}, and the previous gains would be unsafe too"
-            return Proposal(gentler, reason, urgent=True, rollback=True)
+            return Proposal(gentler, reason, urgent=True, rollback=True, short_because=RETREAT)
     return None
 
 
@@ -183,4 +202,4 @@ def _reason(design: Design, scores: dict[str, np.ndarray], row: int, trouble: st
     if trouble:
         return f"the gains in use are {trouble}; these have Ms {scores['ms'][row]:.2f}"
     names = dict.fromkeys([*design.goal.objectives, *["overshoot"] * bool(design.overshoot_ceiling), "ms"])
-    return ", ".join(f"{name} {scores[name][0]:.3g} to {scores[name][row]:.3g}" for name in names)
+    return ", ".join(f"{spelt(name)} {scores[name][0]:.3g} to {scores[name][row]:.3g}" for name in names)

@@ -5,7 +5,7 @@ from typing import Any
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.loopfile import Loop, filtered
-from streamopt.live.publisher import Publisher, describe_gains
+from streamopt.live.publisher import Publisher
 from streamopt.tuning.controller import Gains
 
 ROUNDING = 0.02  # devices keep few digits
@@ -55,7 +55,7 @@ class Delivery:
         self.pending = {"v": 1, "id": self._sent, **gains._asdict(), "reason": reason}
         self.wait_afresh()
         self._publisher.publish("gains", self.pending)
-        self._publisher.event(kind, f"Sent {describe_gains(gains)}: {reason}.", id=self._sent, gains=gains._asdict())
+        self._publisher.event(kind, f"Sent {self._publisher.words(gains)}: {reason}.", id=self._sent, gains=gains)
 
     def resend_if_due(self) -> None:
         """Count a sample without the echo, and send again at lengthening intervals."""
@@ -77,22 +77,26 @@ class Delivery:
             return False
         if wanted and echo is None and not self._loop.guard.echo and self._waited >= FIRST_WAIT:
             self.in_use, self.pending = wanted, None
-            self._report("gains_confirmed", f"Taking {describe_gains(wanted)} to be in use; this device has no echo.")
+            self._report(
+                "gains_confirmed", f"Taking {self._publisher.words(wanted)} to be in use; this device has no echo."
+            )
         elif wanted and echo and alike(echo, wanted):
             self.in_use, self.pending = Gains(*echo, wanted.tf), None
-            self._report("gains_confirmed", f"The device runs {describe_gains(self.in_use)}.")
+            self._report("gains_confirmed", f"The device runs {self._publisher.words(self.in_use)}.")
         elif echo and echo != self.in_use[:3] and not alike(echo, self.in_use):
             # While a message is pending, this may be a device that takes its gains one at a time.
             self.previous = self.previous if wanted else self.in_use
             self.in_use = filtered(self._loop.controller, *echo)
-            self._report("gains_changed", f"The device reports other gains: {describe_gains(self.in_use)}.")
+            self._report("gains_changed", f"The device reports other gains: {self._publisher.words(self.in_use)}.")
             self.wait_afresh()
         elif wanted and self.in_use != self.previous and self._wait > 2 * FIRST_WAIT:
             self.pending = None  # sent twice more, it stays at gains of its own, as a device with limits does
-            self._report("gains_confirmed", f"The device runs {describe_gains(self.in_use)} instead of those sent.")
+            self._report(
+                "gains_confirmed", f"The device runs {self._publisher.words(self.in_use)} instead of those sent."
+            )
         else:
             return False
         return True
 
     def _report(self, kind: str, text: str) -> None:
-        self._publisher.event(kind, text, gains=self.in_use._asdict())
+        self._publisher.event(kind, text, gains=self.in_use)

@@ -13,7 +13,7 @@ from streamopt.live.guard.probation import MORE_RINGING, Probation, rings_more
 from streamopt.live.guard.telemetry_check import TelemetryCheck
 from streamopt.live.intake.types import Command, Sample
 from streamopt.live.loopfile import Loop, filtered
-from streamopt.live.publisher import Publisher, describe_gains
+from streamopt.live.publisher import Publisher
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
 
@@ -45,6 +45,7 @@ class Guard:
         self._verdict: list[Any] | None = saved.get("verdict")  # against the gains in use: model id, why, oscillating
         self._trusted = Gains(*saved["trusted"]) if saved.get("trusted") and self.delivery.resumed else loop.gains
         self._left: Gains | None = Gains(*saved["left"]) if saved.get("left") else None  # in use before a fallback
+        self._way_back: tuple[object, Gains | None] | None = None
         self._veto: str | None = None
         self._outside: str | None = None
         self._op, self._at_once, self._checked = math.nan, False, True
@@ -68,7 +69,7 @@ class Guard:
 
     def set_target(self, design: Design, model_id: int, target: Gains | None, *, at_once: bool = False) -> None:
         """Take a new model, and its front's recommendation if there is one, which may be needed `at_once`."""
-        self.proposal, self._at_once = None, at_once
+        self.proposal, self._at_once, self._way_back = None, at_once, None
         self._design, self.model_id, self._target = design, model_id, target
         if target:
             self.settling = max(float(design.score(target)["settling_time"][0]), 5 * design.controller.sample_time)
@@ -159,7 +160,8 @@ class Guard:
         if self.held or (self.telemetry.trouble and self._loop.mode != "advise" and self._design):
             return "holding", f"No gains will be sent: {self._obstacle(rollback=True)}."
         if pending := self.delivery.pending_gains:
-            return "confirming", f"Waiting for the telemetry to echo {describe_gains(pending)} as kp, ki and kd."
+            fields = "" if self._loop.signals else f" as {'parallel ' * self._converts}kp, ki and kd"
+            return "confirming", f"Waiting for the telemetry to echo {self._publisher.words(pending)}{fields}."
         if self.proposal and not self._obstacle(self.proposal.rollback):
             return "proposing", f"{self._next_step(self.proposal)}: {self.proposal.reason}."
         if self._outside and not self._veto:
@@ -168,11 +170,29 @@ class Guard:
                 f"No better gains are sought, since {self._outside}. Small set-point steps here would show it.",
             )
         if self._on_probation and not self.doubted:
-            return "watching", f"Watching how {describe_gains(self.delivery.in_use)} do, ready to roll back."
+            return "watching", f"Watching how {self._publisher.words(self.delivery.in_use)} do, ready to roll back."
         return None
 
+    @property
+    def _converts(self) -> bool:
+        """Whether the numbers that a person reads differ from those in messages."""
+        return self._loop.convention.name != "parallel" or self._loop.convention.cooling
+
+    @property
+    def way_back(self) -> Gains | None:
+        """What a rollback would send. It is scored once for each design and pair of gains."""
+        design, gains = self._design, (self.delivery.in_use, self.delivery.previous)
+        if design is None or self._loop.mode == "advise":
+            return None
+        if self._way_back is None or self._way_back[0] != gains:
+            try:
+                self._way_back = gains, self._undo(design).gains
+            except RefusalError:
+                self._way_back = gains, None
+        return self._way_back[1]
+
     def _next_step(self, proposal: Proposal) -> str:
-        gains = describe_gains(proposal.gains)
+        gains = self._publisher.words(proposal.gains)
         if self._loop.mode == "advise":
             return f"Advising {gains}"
         if self._loop.mode == "auto" and not proposal.needs_person:
@@ -222,8 +242,8 @@ class Guard:
     def _propose(self, proposal: Proposal | None) -> None:
         is_new, self.proposal = proposal != self.proposal, proposal
         if proposal and is_new and (self._loop.mode != "auto" or proposal.needs_person):
-            text = f"Proposed {describe_gains(proposal.gains)}: {proposal.reason}."
-            self._publisher.event("gains_proposed", text, model=self.model_id, gains=proposal.gains._asdict())
+            text = f"Proposed {self._publisher.words(proposal.gains)}: {proposal.reason}."
+            self._publisher.event("gains_proposed", text, model=self.model_id, gains=proposal.gains)
 
     def release(self) -> None:
         """Send the proposal if the mode, the telemetry and the dwell time allow."""
@@ -286,11 +306,12 @@ class Guard:
         if command.model != self.model_id:
             raise RefusalError(f"it is for model {command.model}, and the present model is {self.model_id}")
         gains = filtered(self._loop.controller, command.kp, command.ki, command.kd)
+        hint = " (a command's kp, ki and kd are parallel gains)" * self._converts
         if command.action == "approve":
             if self.proposal and alike(gains, self.proposal.gains, 0.006):  # as they are spelt, to three digits
                 return self.proposal
-            raise RefusalError(f"{describe_gains(gains)} are not the proposed gains; use apply for others")
+            raise RefusalError(f"{self._publisher.words(gains)} are not the proposed gains; use apply for others{hint}")
         gains = self._loop.rounded(gains)
         if fault := choice.fault(design, gains):
-            raise RefusalError(f"{describe_gains(gains)} are {fault}")
+            raise RefusalError(f"{self._publisher.words(gains)} are {fault}")
         return Proposal(gains, "chosen by an operator")

@@ -78,7 +78,8 @@ class Parser:
             else:
                 yield from self._native(topic, payload, arrival)
         except InputError as error:
-            yield [self._reject(topic, error)]
+            rejected = self._reject(topic, error)
+            yield [rejected._replace(id=payloads.command_id(payload)) if rejected.command else rejected]
             if topic == self._pv_topic and not retained:
                 yield self._no_reading()
 

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from streamopt.errors import InputError
-from streamopt.live.intake.types import Command, Sample
+from streamopt.live.intake.types import Command, Sample, label
 from streamopt.live.loopfile.tables import explain
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
@@ -115,6 +115,15 @@ def action(payload: bytes) -> str | None:
         return command(decode(payload)).action
     except InputError:
         return None
+
+
+def command_id(payload: bytes) -> str | int | None:
+    """The id of a command, even of one that cannot be used."""
+    try:
+        message = decode(payload)
+    except InputError:
+        return None
+    return label(message.get("id"), "id") if isinstance(message, dict) else None
 
 
 def preference(message: Any) -> Preference:

@@ -1,11 +1,13 @@
 """What a supervisor is fed: checked, in order, and the same live as in a replay."""
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
+
+LONGEST = {"id": 64, "name": 60, "note": 200}  # characters
 
 
 class Sample(NamedTuple):
@@ -22,6 +24,15 @@ class Sample(NamedTuple):
     gains: tuple[float, float, float] | None = None
     manual: bool = False
     gap: bool = False
+
+
+def label(given: Any, key: str) -> str | int | None:
+    """A command's id, name or note, cut to one short line. It is never refused, since a hold must not fail for it."""
+    if key == "id" and type(given) is int and abs(given) < 2**63:
+        return given
+    if not isinstance(given, str):
+        return None
+    return "".join(c if c.isprintable() else " " for c in given[: LONGEST[key]]).strip() or None
 
 
 class Command(BaseModel):
@@ -41,12 +52,27 @@ class Command(BaseModel):
     name: str | None = None
     note: str | None = None
 
+    @field_validator("id", "name", "note", mode="before")
+    @classmethod
+    def _label(cls, given: Any, field: ValidationInfo) -> Any:
+        return label(given, field.field_name or "id")
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """The fields that its answer carries."""
+        given = {"command": self.id, "name": self.name, "note": self.note}
+        return {key: value for key, value in given.items() if value is not None}
+
 
 class Rejected(NamedTuple):
-    """A message that could not be used, and why. `command` marks one that an operator is waiting to hear about."""
+    """A message that could not be used, and why. `command` marks one that an operator is waiting to hear about.
+
+    `id` is that of the command, if it has one.
+    """
 
     reason: str
     command: bool = False
+    id: str | int | None = None
 
 
 class Silence(NamedTuple):

@@ -21,6 +21,7 @@ _STRIDE, _STRIDE_POINTS = 10, 1000  # the most generations between two fronts, a
 class _Found(NamedTuple):
     front: dict[str, Any]
     changed: bool
+    look: tuple[float, float]  # the sentries' shift and threshold
     why_empty: str | None
     tracker: dict[str, Any]
 
@@ -28,7 +29,8 @@ class _Found(NamedTuple):
 class FrontSearch:
     """`latest` is the last front message, and `why_empty` the reason if it has no points.
 
-    The tracker is kept packed for the workers; `tracker` holds what it last saved.
+    The tracker is kept packed for the workers; `tracker` holds what it last saved. `changes` and `shares` leave out
+    the changes that a new goal causes, which the tracker cannot tell from those of the plant.
     """
 
     def __init__(
@@ -43,9 +45,11 @@ class FrontSearch:
         self._packed, self.tracker = pack(tracker), tracker.save(brief=True)
         self.latest: dict[str, Any] | None = saved.get("front")
         self.why_empty: str | None = None
+        self.changes: int = saved.get("changes", self.tracker["changes"])
+        self.shares: dict[str, float] = saved.get("shares", self.tracker["shares"] if self.changes else {})
 
     def save(self) -> dict[str, Any]:
-        return {"front": self.latest, "tracker": self.tracker}
+        return {"front": self.latest, "tracker": self.tracker, "changes": self.changes, "shares": self.shares}
 
     @property
     def misses_preference(self) -> bool:
@@ -56,6 +60,7 @@ class FrontSearch:
         is_new = not self.latest or self.latest["model"]["id"] != model_id  # else only the goal has changed
         if any(len(member) != len(design.controller.terms) for member in self.tracker["x"][:1]):
             self._packed = pack(self._new_tracker())  # the derivative term has been left out, or let back in
+        is_first = True
         async for packed, found in track_in_slices(
             self._packed,
             design,
@@ -69,20 +74,23 @@ class FrontSearch:
             front = found.front
             front["seq"], self.latest = self.latest["seq"] + 1 if self.latest else 1, front
             self._publisher.publish("front", front)
-            if found.changed and is_new:
-                self._report_change()
+            if is_new and (found.changed or (is_first and found.look[0])):  # a first search has no sentries yet
+                self._report_look(found)
+            is_first = False
         if self.misses_preference:
             self._publisher.event("preference_unmet", f"No safe gains meet the preference: {design.preference}.")
         self.why_empty = found.why_empty
         return None if self.why_empty else Gains(*[front["points"][front["recommended"]][k] for k in Gains._fields])
 
-    def _report_change(self) -> None:
-        self._publisher.event("change_detected", "The sentries noticed a change of plant.")
-        self._publisher.responded(self.tracker["shares"])
+    def _report_look(self, found: _Found) -> None:
+        self._publisher.looked(*found.look, changed=found.changed, what="change of plant")
+        if found.changed:
+            self.changes, self.shares = self.changes + 1, self.tracker["shares"]
+            self._publisher.responded(self.shares)
 
 
 def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Found:
     x = update.front.x if len(update.front) else tracker.members  # the nearest to a preference
     front = front_message(update.env, x, seq=0, converged=update.converged, **labels)
     why = why_empty(update.env) if is_last and not front["points"] else None
-    return _Found(front, update.changed, why, tracker.save(brief=True))
+    return _Found(front, update.changed, (update.shift, update.threshold), why, tracker.save(brief=True))

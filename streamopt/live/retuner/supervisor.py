@@ -16,6 +16,7 @@ from streamopt.live.guard.telemetry_check import STALE
 from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publish, Publisher
+from streamopt.live.retuner import wording
 from streamopt.live.retuner.front_search import FrontSearch
 from streamopt.live.retuner.jobs import Jobs
 from streamopt.live.retuner.learner import Learner, Lesson
@@ -23,6 +24,7 @@ from streamopt.live.retuner.monitor import JITTER, Monitor
 from streamopt.live.retuner.probe import Probe
 from streamopt.live.retuner.regions import Regions
 from streamopt.live.retuner.scoring_basis import design_for, recommended
+from streamopt.search.algorithms import DEFAULT
 from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import Design
 from streamopt.tuning.identify.uncertainty import Estimate
@@ -46,7 +48,7 @@ class Supervisor:
         if state.get("v") != 1:
             raise InputError(f"The saved state has version {state.get('v')!r}, not 1. Upgrade streamopt.")
         self.loop = loop
-        self._publisher = Publisher(publish, state.get("t"))
+        self._publisher = Publisher(publish, state.get("t"), loop.convention)
         self._estimate = Estimate.restored(state["estimate"]) if state.get("estimate") else None
         self._announced = Model(**state["announced"]) if state.get("announced") else None
         self._model_id: int = state.get("model_id", 0)
@@ -109,7 +111,8 @@ class Supervisor:
             case Silence():
                 self._guard.telemetry.fail(STALE)
             case Rejected():
-                self._publisher.event("message_rejected", item.reason)
+                answer: dict[str, Any] = {} if item.id is None else {"command": item.id}
+                self._publisher.event("message_rejected", item.reason, **answer)
         self._guard.release()
         self._probe.tick(self._probe_obstacle)
         self._publish_status()
@@ -201,10 +204,11 @@ class Supervisor:
         return self._requested_preference or self.loop.preference
 
     async def _adopt(self, estimate: Estimate, text: str, *, moved: bool = False) -> None:
+        news = wording.accepted(self.loop, self._model_id + 1, self._estimate, estimate)
         self._estimate, self._model_id = estimate, self._model_id + 1
         self._target = None
         model = {"id": self._model_id, **asdict(estimate.model), "fit": estimate.fit}
-        self._publisher.event("model_accepted", f"Accepted model {self._model_id}. {text}", model=model)
+        self._publisher.event("model_accepted", f"{news} {text}", model=model)
         self._publish_status(("searching", f"Searching for gains for model {self._model_id}."))
         await self._search(estimate, moved=moved)
 
@@ -262,16 +266,19 @@ class Supervisor:
         return "an operator holds the loop" if self._guard.held else self._guard.telemetry.trouble
 
     def _take_command(self, command: Command) -> None:
+        self._publisher.answering = command.labels
         try:
             if command.action in ("hold", "resume"):
                 self._guard.set_held(command.action == "hold")
-                self._publisher.event(command.action, f"An operator sent {command.action}.")
+                self._publisher.event(command.action, wording.obeyed(command))
             elif command.action == "probe":
                 self._probe.start(self._probe_obstacle)
             else:
                 self._guard.take_command(command)
         except RefusalError as refusal:
             self._publisher.event("command_refused", f"Refused {command.action}: {refusal}.", action=command.action)
+        finally:
+            self._publisher.answering = {}
 
     def _state(self) -> tuple[str, str]:
         if (why := self._fronts.why_empty) and not self._guard.held:
@@ -308,11 +315,12 @@ class Supervisor:
 
     def _publish_status(self, state: tuple[str, str] | None = None) -> None:
         """Publish the status if it has changed."""
-        guard, tracker = self._guard, self._fronts.tracker
-        shown = state or self._state(), guard.delivery.in_use, guard.proposal, guard.held, guard.telemetry.trouble
+        guard, gains, earlier = self._guard, self._guard.delivery.in_use, self._guard.delivery.previous
+        shown = state or self._state(), gains, earlier, guard.proposal, guard.held, guard.telemetry.trouble
         if shown == self._last_status:
             return
         self._last_status, proposal, unmet = shown, guard.proposal, self._fronts.misses_preference
+        form, back = self.loop.convention, guard.way_back
         caveat = " No safe gains meet the preference, so the nearest are recommended; relax it." if unmet else ""
         status = {
             "v": 1,
@@ -326,11 +334,15 @@ class Supervisor:
             "figures": self._monitor.figures,
             "regions": [region.as_message() for region in self._regions.all],
             "model": self._model_id or None,
-            "gains": guard.delivery.in_use._asdict(),
-            "proposal": proposal and {"model": guard.model_id, **proposal.gains._asdict(), "reason": proposal.reason},
+            "gains": gains._asdict(),
+            "in_form": form.written(gains),
+            "form": asdict(form),
+            "proposal": proposal and proposal.as_message(form) | {"model": guard.model_id},
+            "rollback": back and back._asdict() | {"in_form": form.written(back)},
             "preference": self._preference.as_message() | {"met": not unmet} if self._preference else None,
-            "shares": tracker["shares"],
-            "changes": tracker["changes"],
+            "algorithm": self.loop.algorithm or DEFAULT,
+            "shares": self._fronts.shares,
+            "changes": self._fronts.changes,
             "controller": asdict(self.loop.controller),
             "units": {"pv": self.loop.pv_unit, "op": self.loop.op_unit},
             "may_probe": self.loop.probe is not None,

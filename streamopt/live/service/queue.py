@@ -37,14 +37,14 @@ class _Allowance:
         self._most, self._pause = most, pause
         self._left, self._at, self._unreported = float(most), time.monotonic(), 0
 
-    def report(self, reason: str, *, room: bool) -> Rejected | None:
+    def report(self, item: Rejected, *, room: bool) -> Rejected | None:
         now = time.monotonic()
         self._left, self._at = min(self._most, self._left + (now - self._at) / self._pause), now
         if self._left < 1 or not room:
             self._unreported += 1
             return None
         unreported, self._unreported, self._left = self._unreported, 0, self._left - 1
-        return Rejected(f"{reason} So were {unreported} before it." if unreported else reason)
+        return item._replace(reason=f"{item.reason} So were {unreported} before it.") if unreported else item
 
 
 class InputQueue:
@@ -174,5 +174,5 @@ class InputQueue:
 
     def _reject(self, item: Rejected) -> None:
         allowance, spare = (self._command_rejections, SPARE // 2) if item.command else (self._rejections, 0)
-        if report := allowance.report(item.reason, room=len(self) < LENGTH + spare):
+        if report := allowance.report(item, room=len(self) < LENGTH + spare):
             self._queue(report)

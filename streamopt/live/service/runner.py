@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 
 from streamopt.errors import StreamoptError
 from streamopt.live.intake import payloads
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 FIRST_RESTART, LAST_RESTART = 1.0, 60.0  # seconds
 BROKER_QUEUE = 1000  # messages that Mosquitto keeps for an absent client, by default; it drops any more
+NOT_RUNNING = "the loop has failed and is not running. Send it again once it has restarted"
 LATE = "it was sent while no service had the loop, and only a hold is obeyed late. Send it again if it is still wanted"
 
 
@@ -138,6 +139,9 @@ class LoopRunner:
             session.take([Command(action="hold")])
         try:
             await session.run()
+        except Exception:
+            self._answer_without_session(session.unanswered)
+            raise
         finally:
             self.session = None
             self._hold_missed |= session.owes_hold
@@ -151,7 +155,7 @@ class LoopRunner:
         elif late and topic in self.parser.readings:
             return
         elif late and topic == self.parser.command_topic and (action := payloads.action(payload)) not in ("hold", None):
-            self._take([Rejected(f"Refused {action}: {LATE}.", command=True)])
+            self._take([Rejected(f"Refused {action}: {LATE}.", command=True, id=payloads.command_id(payload))])
         else:
             self.queue.receive(topic, payload, retained)
             if self.queue.is_hold(topic, payload, retained):  # it may wait behind a long message
@@ -175,6 +179,24 @@ class LoopRunner:
             self.session.take(items)
         else:
             self._hold_missed |= holds
+            self._answer_without_session(items)
+
+    def _answer_without_session(self, items: Iterable[Input]) -> None:
+        """No command goes unanswered while the loop is failed. These events are not stored: the store may be why."""
+        event: Message
+        for item in items:
+            if isinstance(item, Command) and item.action == "hold":
+                event = {"kind": "hold", "text": "The loop is not running, and will be on hold when it restarts."}
+                event |= item.labels
+            elif isinstance(item, Command):
+                event = {"kind": "command_refused", "text": f"Refused {item.action}: {NOT_RUNNING}."}
+                event |= {"action": item.action, **item.labels}
+            elif isinstance(item, Rejected) and item.id is not None:
+                event = {"kind": "message_rejected", "text": item.reason, "command": item.id}
+            else:
+                continue
+            if not self.claim.rival:
+                self.link.publish(self.root + "events", {"v": 1, "t": None, "wall": round(time.time(), 3), **event})
 
     def _on_standby_command(self, payload: bytes) -> None:
         """A command that comes while the loop is not ours: its owner may be frozen, and never act on it."""
@@ -189,5 +211,11 @@ class LoopRunner:
         log.error("%s", reason, exc_info=None if expected else error, extra=about)
         self.counts["failures"] += 1
         if not self.claim.rival:
-            status = {"v": 1, "state": "failed", "reason": reason, "mode": self.loop.mode}
+            status = {
+                "v": 1,
+                "state": "failed",
+                "reason": reason,
+                "mode": self.loop.mode,
+                "wall": round(time.time(), 1),
+            }
             self.link.publish(self.root + "status", status, retain=True)

@@ -6,6 +6,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, Protocol
 
 from streamopt.live.guard.device_messages import outgoing
@@ -21,12 +22,13 @@ from streamopt.live.service.time_slices import TimeSlices
 from streamopt.live.service.workers import Workers
 from streamopt.live.store.database import Message, Recorder, Store, StoreError
 from streamopt.live.store.history import History
+from streamopt.tuning.controller import Gains
 
 log = logging.getLogger(__name__)
 
 AUDITED_EVENTS = {"gains_confirmed": "confirmed", "gains_changed": "changed"}
 # These change nothing that a restart needs, so no snapshot is written with them.
-REMARKS = {"message_rejected", "command_refused", "change_detected", "response_shares", "preference_unmet"}
+REMARKS = {"message_rejected", "command_refused", "change_detected", "no_change", "response_shares", "preference_unmet"}
 QUIET_STATES = ("searching", "tuned", "confirming", "watching")  # in the log, events tell of these
 BATCH = 500  # inputs, which a flooded loop commits itself, so that the commit of all loops stays short
 
@@ -68,6 +70,8 @@ class ActiveSession:
         self._lineage, self._revision = lineage_of(self.recorder.snapshot)
         self._saved: Message = {}
         self._n = 0
+        self._t: float | None = None
+        self._answered = False
         self._item: Input | None = None
         self._snapshot_due = True
         self._model: Message | None = None
@@ -81,6 +85,11 @@ class ActiveSession:
     @property
     def owes_hold(self) -> bool:
         return bool(self.queue.hold_waits or (self._item and is_hold(self._item)))
+
+    @property
+    def unanswered(self) -> list[Input]:
+        """The inputs that would get no answer if the session ended now."""
+        return [*([self._item] if self._item and not self._answered else []), *self.queue]
 
     @property
     def age(self) -> float | None:
@@ -139,7 +148,7 @@ class ActiveSession:
         while True:
             if self._snapshot_due:  # one taken in the middle of an input lacks what came after
                 self._save()
-            self._snapshot_due, self._item = False, None
+            self._snapshot_due, self._item, self._answered = False, None, False
             if backlog := bool(self.queue):
                 began = await self._runner.time_slices.give_way(began)
             self._n, self._item = await self.queue.get()
@@ -148,6 +157,8 @@ class ActiveSession:
             await self._handle(supervisor, self._item)
 
     async def _handle(self, supervisor: Supervisor, item: Input) -> None:
+        if isinstance(item, Sample):
+            self._t = item.t
         self._runner.time_slices.busy.add(self._loop.name)
         try:
             await supervisor.handle(item)
@@ -189,16 +200,17 @@ class ActiveSession:
             self._accepted_at = None
 
     def _send_event(self, event: Message) -> None:
-        kind = event["kind"]
+        kind, event = event["kind"], event | {"wall": round(time.time(), 3)}
         if kind == "model_accepted":
             self._accepted_at = time.monotonic()
         if kind in REMARKS:
             self.recorder.commit(event=(self._n, event))
         else:
-            self._save(event=(self._n, event), audit=_audit_of(event))
+            self._save(event=(self._n, event), audit=self._audit_of(event))
         self._runner.counts[kind] += 1
         self._runner.history.add_event(event)
         self._post("events", event)
+        self._answered = True
         log.info("%s", event["text"], extra={"loop": self._loop.name, "kind": kind, "t": event["t"]})
 
     def _send_gains(self, message: Message) -> None:
@@ -206,7 +218,9 @@ class ActiveSession:
         if (message["id"], gains) != (self._audited.get("id"), self._audited.get("gains")):
             row = {"t": self._snapshot()["t"], "id": message["id"], "gains": gains, "reason": message["reason"]}
             context = {"before": self.status.get("gains"), "mode": self._loop.mode, "model": self._model}
-            self._save(audit=("sent", row | context))
+            if isinstance(self._item, Command) and self._item.action in ("approve", "apply", "rollback"):
+                context |= self._item.labels
+            self._save(audit=("sent", row | context | self._in_form(gains)))
             self._audited = row
             self._runner.counts["sent"] += 1
         self._kept_back = self._overtaken
@@ -216,6 +230,17 @@ class ActiveSession:
             self._send_to_device(self._runner.root + "gains", message)
             for topic, payload in native:
                 self._send_to_device(topic, payload)
+
+    def _audit_of(self, event: Message) -> tuple[str, Message] | None:
+        if kind := AUDITED_EVENTS.get(event["kind"]):
+            row = {"t": event["t"], "gains": event["gains"], "reason": event["text"]}
+            return kind, row | self._in_form(event["gains"])
+        return None
+
+    def _in_form(self, gains: Message) -> Message:
+        """An audit row names its form, since it outlives the loop file."""
+        form = self._loop.convention
+        return {"in_form": form.written(Gains(**gains)), "form": asdict(form)}
 
     def _skip_if_kept_back(self) -> None:
         """Without an echo, a few more samples would pass for word that the device runs gains that never left."""
@@ -262,6 +287,8 @@ class ActiveSession:
         counts = {**self._runner.parser.counts, "overflow": self.queue.refused}
         age = self.age and round(self.age, 1)
         now = {"counts": counts, "backlog": len(self.queue), "age": age, "wall": round(time.time(), 1)}
+        if self._t is not None:  # a repeated status would pair an old time with the present `wall`
+            now["t"] = self._t
         self._post("status", status | now, retain=True)
 
     def _tell_state(self, state: str, reason: str) -> None:
@@ -269,8 +296,3 @@ class ActiveSession:
             log.info("%s", reason, extra={"loop": self._loop.name, "kind": "status", "state": state})
         if state != "searching":
             self._told = state
-
-
-def _audit_of(event: Message) -> tuple[str, Message] | None:
-    kind = AUDITED_EVENTS.get(event["kind"])
-    return (kind, {"t": event["t"], "gains": event.get("gains"), "reason": event["text"]}) if kind else None

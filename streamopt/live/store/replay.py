@@ -77,9 +77,14 @@ def replay_session(store: Store, session: Session) -> Replay:
     while len(run.decisions) > len(recorded) and (run.decisions[-1][0] > session.handled or not session.handled):
         run.decisions.pop()
     for was, now in zip_longest(recorded, run.decisions):
-        if was != now:
+        if not (was and now and was[0] == now[0] and _agree(was[1], now[1])):
             return run.result(verdict="differ", difference=(was and was[1], now and now[1]))
     return run.result(verdict="match")
+
+
+def _agree(recorded: Message, replayed: Message) -> bool:
+    """Whether they are one decision. A later release may word it otherwise, and add fields."""
+    return all(replayed.get(key) == value for key, value in recorded.items() if key not in ("text", "wall"))
 
 
 def replay_log(log: Log, loop: Loop | None = None) -> Replay:

@@ -9,7 +9,7 @@ from streamopt.tuning.model import Model
 
 class Unheard:
     def __getattr__(self, _):
-        return lambda *_: None
+        return lambda *_, **__: None
 
 
 def test_the_derivative_term_may_leave_the_search_and_return():
