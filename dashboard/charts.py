@@ -1,8 +1,8 @@
-"""Figures over time, and the shares. Plotly reads markup in its labels, so text from MQTT is escaped."""
+"""Figures over time. Plotly reads markup in its labels, so text from MQTT is escaped."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import plotly.graph_objects as go
@@ -21,12 +21,21 @@ MARKS = {  # the thin one last, to show where two fall at once
     "gains_changed": ("changed at the device", {"color": GREY, "width": 2, "dash": "dash"}),
     "change_detected": ("plant change", {"color": ORANGE, "width": 1.5, "dash": "dot"}),
 }
-CLOCK = {"title": "time on the loop's clock (s)", "exponentformat": "none"}
 GAP = 5  # usual steps between samples, beyond which the record is broken
 
 
+class TimeAxis(NamedTuple):
+    """An axis's layout, and where it puts times on the loop's clock."""
+
+    layout: dict[str, Any]
+    place: Callable[[Any], Any]
+
+
+SECONDS = TimeAxis({"title": "time (s)", "exponentformat": "none"}, list)
+
+
 def figure(traces: list[Any], height: int, **layout: Any) -> go.Figure:
-    legend = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
+    legend = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "tracegroupgap": 0}
     margin = {"l": 0, "r": 0, "t": 30, "b": 0}
     usual = {"height": height, "margin": margin, "legend": legend, "uirevision": True, "showlegend": True}
     return go.Figure(traces, usual | layout)
@@ -40,26 +49,29 @@ def _line(x: Any, y: Any, name: str, colour: str, **more: Any) -> go.Scatter:
     return go.Scatter(x=x, y=y, name=name, mode="lines", line={"color": colour, "width": 1.7}, **more)
 
 
-def trend(samples: Sequence[Sample], events: Sequence[Event], units: Units) -> go.Figure:
+def trend(samples: Sequence[Sample], events: Sequence[Event], units: Units, axis: TimeAxis = SECONDS) -> go.Figure:
     """sp and pv above op, broken at each outage, with a vertical line at each change and each retune."""
     rows = np.array(samples, dtype=float)
     first, last, steps = rows[0, 0], rows[-1, 0], np.diff(rows[:, 0])
     if steps.size:
         rows = np.insert(rows, np.flatnonzero(steps > GAP * np.median(steps)) + 1, np.nan, axis=0)
-    t, sp, pv, op = rows.T
+    t, (sp, pv, op) = axis.place(rows[:, 0]), rows.T[1:]
     traces = [_line(t, sp, "sp", GREY), _line(t, pv, "pv", BLUE), _line(t, op, "op", PURPLE, yaxis="y2")]
+    marks = []
     for kind, (name, line) in MARKS.items():
-        if times := [e.t for e in events if e.kind == kind and e.t is not None and first <= e.t <= last]:
-            x = [value for when in times for value in (when, when, None)]
-            traces.append(go.Scatter(x=x, y=[0, 1, None] * len(times), name=name, yaxis="y3", mode="lines", line=line))
+        times = [e.t for e in events if e.kind == kind and e.t is not None and first <= e.t <= last]
+        style = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": line, "name": name, "legendgroup": name}
+        marks += [
+            style | {"x0": x, "x1": x, "opacity": 1, "showlegend": not n} for n, x in enumerate(axis.place(times))
+        ]
     return figure(
         traces,
         360,
-        xaxis=CLOCK | {"anchor": "y2"},
+        xaxis=axis.layout | {"anchor": "y2"},
         yaxis={"title": _title("sp and pv", "{pv}", units), "domain": [0.38, 1]},
         yaxis2={"title": _title("op", "{op}", units), "domain": [0, 0.28]},
-        yaxis3={"range": [0, 1], "visible": False, "fixedrange": True},
-        plot_bgcolor="rgba(0,0,0,0)",  # the marks have a plot of their own, on top of the other two
+        shapes=marks,
+        hovermode="x",
     )
 
 
@@ -79,20 +91,9 @@ def responses(by_name: Mapping[str, "Response"], units: Units, *, load: bool) ->
     )
 
 
-def model_against_data(t: np.ndarray, pv: np.ndarray, modelled: np.ndarray, units: Units) -> go.Figure:
-    traces = [_line(t, pv, "measured", BLUE), _line(t, modelled, "model, driven by the measured op", ORANGE)]
-    return figure(traces, 300, xaxis=CLOCK, yaxis={"title": _title("pv", "{pv}", units)})
-
-
-def shares(by_response: Mapping[str, float]) -> go.Figure:
-    """The part of the population that each response supplies after a change."""
-    bars = go.Bar(
-        x=[escape(name.upper()) for name in by_response],
-        y=list(by_response.values()),
-        marker={"color": BLUE},
-        texttemplate="%{y:.0%}",
-        textposition="outside",
-        cliponaxis=False,
-        hoverinfo="skip",
-    )
-    return figure([bars], 300, yaxis={"title": "share", "range": [0, 1], "tickformat": ".0%"}, showlegend=False)
+def model_against_data(
+    t: np.ndarray, pv: np.ndarray, modelled: np.ndarray, units: Units, axis: TimeAxis = SECONDS
+) -> go.Figure:
+    x = axis.place(t)
+    traces = [_line(x, pv, "measured", BLUE), _line(x, modelled, "model, driven by the measured op", ORANGE)]
+    return figure(traces, 300, xaxis=axis.layout, yaxis={"title": _title("pv", "{pv}", units)})

@@ -1,7 +1,137 @@
-"""A view."""
+"""What the optimizer is doing: it detects a change, responds to it, and finds the new front."""
 
-from .feed import Feed
+import math
+from html import escape
+
+import numpy as np
+import streamlit as st
+
+from . import clock, live_chart, optimizer_charts, text
+from .feed import Feed, History
+from .messages import Front, Tuning
+
+REFRESH = 2.0  # seconds
+BARS, CHANGES = 30, 4  # the most changes whose shares are drawn, and that are listed
+RESPONSES = {
+    "stay": "keeps each point where it is",
+    "back": "undoes the front's last move",
+    "turn": "carries the front on along its curve",
+    "each": "repeats each point's own last move",
+    "recall": "returns to the front of the most similar past conditions",
+    "blend": "mixes the fronts of three similar past conditions",
+    "rdi": "replaces some points by random ones",
+    "mdi": "mutates some points",
+    "lps": "repeats each point's own last move, with noise",
+    "fps": "forecasts the front's ends and its middle",
+    "pps": "forecasts the front's centre, and carries its shape along",
+}
 
 
+@st.fragment(run_every=REFRESH)
 def show(feed: Feed, name: str) -> None:
-    pass
+    loop = feed.loops.get(name, History())
+    with st.container(key="algorithm"):
+        text.line(loop.status.algorithm or "optimizer", "blue", _summary(loop))
+    for column, step in zip(st.columns(3, gap="large"), (_detect, _respond, _follow), strict=True):
+        with column:
+            step(loop, name)
+
+
+def _summary(loop: History) -> str:
+    changes = [look for look in loop.looks if look.changed]
+    count = max(len(changes), loop.status.changes or 0) if loop.is_problem else len(changes)
+    if not count:
+        return "No change detected so far."
+    last = f", the last at {clock.words(changes[-1].wall)}" if changes else ""
+    return f"1 change detected{last.replace(', the last', '')}." if count == 1 else f"{count} changes detected{last}."
+
+
+def _detect(loop: History, name: str) -> None:
+    st.markdown("**Detect**: sentries look for a change")
+    when = "in every generation" if loop.is_problem else "on each new model"
+    st.caption(f"A few points are scored again {when}. A shift above the threshold is a change.")
+    if not (looks := loop.looks):
+        st.text("No shift measured yet.")
+        return
+    live_chart.show(optimizer_charts.sentries(looks), "sentries", name)
+    rows = [[clock.words(look.wall), _percent(look.shift), _percent(look.threshold)] for look in looks if look.changed]
+    if rows:
+        with st.container(key="detected"):
+            text.table(["Change at", "Shift", "Threshold"], rows[::-1][:CHANGES])
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.3g}'):g} %" if math.isfinite(share) else "unbounded"
+
+
+def _respond(loop: History, name: str) -> None:
+    st.markdown("**Respond**: responses restart the search")
+    st.caption("Each guesses where the front has gone. The better it does, the larger its share.")
+    if not (responses := loop.responses[-BARS:]):
+        changed = any(look.changed for look in loop.looks)
+        st.text("This algorithm has no shares to show." if changed else "Nothing to respond to yet.")
+        return
+    newest, colours = responses[-1].shares, optimizer_charts.COLOURS
+    names = list(dict.fromkeys(key for response in reversed(responses) for key in response.shares))
+    live_chart.show(optimizer_charts.shares(responses, names), "shares", name)
+    rows = [
+        [
+            text.Html(f'<span style="color: {colours[n % len(colours)]}">■</span> <b>{escape(key)}</b>'),
+            f"{100 * newest.get(key, 0.0):.0f} %",
+            RESPONSES.get(key, ""),
+        ]
+        for n, key in enumerate(names)
+    ]
+    with st.container(key="responses"):
+        text.table(["Response", "Last", "What it does"], rows)
+
+
+def _follow(loop: History, name: str) -> None:
+    st.markdown("**Follow**: the front moves")
+    (_problem_fronts if loop.is_problem else _tuning_fronts)(loop, name)
+
+
+def _problem_fronts(loop: History, name: str) -> None:
+    st.caption("Each point is one of the best trade-offs. Lower is better.")
+    fronts = loop.problem_fronts
+    if not fronts or not fronts[-1]:
+        st.text("There is no front yet.")
+        return
+    count, pair = len(fronts[-1][0]), [0, 1]
+    if count > 2:
+        pairs = [(x, y) for x in range(count) for y in range(x + 1, count)]
+        pair = list(st.selectbox("Objectives", pairs, format_func=lambda p: f"{p[0] + 1} and {p[1] + 1}"))
+    titles = [f"objective {i + 1}" for i in pair]
+    layers = [np.array([row for row in rows if len(row) == count]).reshape(-1, count) for rows in fronts]
+    if count < 2:
+        layers = [np.column_stack([np.full(len(rows), n + 1 - len(layers)), rows]) for n, rows in enumerate(layers)]
+        titles = ["changes from now", "objective"]
+    live_chart.show(optimizer_charts.fronts([rows[:, pair] for rows in layers], titles), "moved", f"{name}/{pair}")
+
+
+def _tuning_fronts(loop: History, name: str) -> None:
+    """In gains, since a relative objective scores every plant's front much alike."""
+    st.caption("Each point is one of the best tunings, from gentle to fast.")
+    if not loop.fronts or not loop.fronts[-1].points:
+        st.text("No gains meet the limits." if loop.fronts else "The front appears once there is a model.")
+        return
+    *older, newest = loop.fronts
+    while older and older[-1].resembles(newest):  # a refit of the same plant
+        older.pop()
+    shown = [*older, newest]
+    titles = list(loop.in_form(newest.points[0].gains))[:2]
+
+    def place(point: Tuning) -> list[float]:
+        numbers = loop.in_form(point.gains)
+        return [value if abs(value := numbers.get(title, math.nan)) < 1e9 else math.nan for title in titles]
+
+    layers = [np.array([place(point) for point in front.points]) for front in shown]
+    stars = [place(front.recommendation) for front in shown[-2:] if front.recommendation]
+    live_chart.show(optimizer_charts.fronts(layers, titles, stars), "moved", name)
+    rows = [_recommended(loop, front, when) for front, when in zip(shown[::-1], ("After", "Before"), strict=False)]
+    with st.container(key="recommended"):
+        text.table(["Front", "Recommended"], rows[::-1] if older else [_recommended(loop, newest, "Now")])
+
+
+def _recommended(loop: History, front: Front, when: str) -> list[str]:
+    return [f"{when}, model {front.model.id}", loop.words(front.recommendation.gains) if front.recommendation else "–"]
