@@ -221,3 +221,27 @@ async def test_a_command_hurries_the_search_of_a_restored_loop(start):
     service.command("hold")
     assert not place._deferred_to
     await service.stop()
+
+
+async def test_every_command_is_answered_by_its_id_even_while_the_loop_is_failed(start, monkeypatch):
+    service, answers = await start(mode="approve"), []
+    service.put("model", MODEL)
+    await service.rest()
+    service.runner.link.publish = lambda topic, event, **_: topic.endswith("/events") and answers.append(event)
+    signed = {"name": "Ann", "note": "new valve"}
+    service.put("command", service.status["proposal"] | {"action": "approve", "id": "a", **signed})
+    service.put("command", {"action": "fly", "id": "b"})
+    await service.rest()
+    assert service.store.audit()[0].items() >= signed.items()
+    monkeypatch.setattr("streamopt.live.guard.guard.Guard.take_command", lambda *_: 1 / 0)
+    service.put("command", {"action": "rollback", "id": "c"})
+    service.put("command", {"action": "probe", "id": "d"})
+    while service.runner.session:
+        await asyncio.sleep(0.005)
+    for action, name in (("hold", "e"), ("apply", "f"), ("fly", "g")):
+        service.put("command", {"action": action, "id": name})
+    refused, rejected = "command_refused", "message_rejected"
+    kinds = ["gains_sent", rejected, refused, refused, "hold", refused, rejected]
+    assert [(event["command"], event["kind"]) for event in answers] == list(zip("abcdefg", kinds, strict=True))
+    await service.rest()
+    assert service.status["held"]
