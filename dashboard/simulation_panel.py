@@ -31,9 +31,9 @@ def show(feed: Feed, name: str) -> None:
 
 def _change(feed: Feed, name: str, told: Account) -> None:
     with st.popover("Change the plant"):
-        for condition in (*told.conditions, None):
+        for condition in (*dict.fromkeys(filter(None, told.conditions)), None):
             label = text.verbatim(condition) if condition else "Let it change on its own"
-            if st.button(label, key=f"simulate-{condition}", disabled=condition == told.held, width="stretch"):
+            if st.button(label, key=f"simulate-{condition or ''}", disabled=condition == told.held, width="stretch"):
                 try:
                     feed.send(name, "simulate", {"condition": condition})
                 except RefusalError as refusal:

@@ -21,6 +21,14 @@ DELAY = (5.0, 10.0)
 ELEMENT_LAG = (3.0, 6.0)
 
 CYCLE, FOULING_STARTS, FOULED, CLEANED = 7200.0, 1500.0, 1800.0, 5000.0
+BRISK_SPELL = 1440.0  # long enough to be learnt, retuned for and measured
+
+_CLEAN = Stage(0.0, "the pipe is clean", "clean pipe")
+_FOULED = Stage(FOULED, "the pipe is fouled, which raises the gain and doubles the dead time", "fouled pipe")
+_CLEANED = Stage(CLEANED, "the pipe is clean again", "clean pipe")
+_STAGES = _CLEAN, Stage(FOULING_STARTS, "the pipe is fouling"), _FOULED, _CLEANED
+# For the demo: four sudden changes in its first minute, since SRS has little to choose from before the third.
+_BRISK = _CLEAN, *(stage._replace(start=k * BRISK_SPELL) for k, stage in enumerate((_FOULED, _CLEANED) * 2, 1))
 
 
 def fouling(t: float) -> float:
@@ -38,18 +46,10 @@ class Heater:
     speed, setpoints, hold, noise = 120.0, SETPOINTS, HOLD, NOISE
     resting_op = _loss(SETPOINTS[0], FLOW_LOSS[0])
 
-    def __init__(self, *, steady: bool = False) -> None:
-        self._steady = steady
-        self.story = Story(
-            "An oil heater under its own PID, whose pipe fouls and is cleaned",
-            CYCLE,
-            (
-                Stage(0.0, "the pipe is clean", "clean pipe"),
-                Stage(FOULING_STARTS, "the pipe fouls, which raises the gain and the dead time"),
-                Stage(FOULED, "the pipe is fouled, and gains for a clean one ring", "fouled pipe"),
-                Stage(CLEANED, "the pipe is cleaned, and gains for a fouled one are slow", "clean pipe"),
-            ),
-        )
+    def __init__(self, *, steady: bool = False, brisk: bool = False) -> None:
+        self._steady, self._brisk = steady, brisk
+        about = "An oil heater under its own PID, whose pipe fouls and is cleaned"
+        self.story = Story(about, 10 * BRISK_SPELL, _BRISK) if brisk else Story(about, CYCLE, _STAGES)
         self._heat = self.resting_op
         self._temperature = self._at_sensor = SETPOINTS[0]
         self._pipe = deque([(0.0, self._temperature)])  # when oil left the heater, and how hot
@@ -61,7 +61,7 @@ class Heater:
         return RESOLUTION * round(rng.normal(self._at_sensor, NOISE) / RESOLUTION)
 
     def advance(self, t: float, op: float, dt: float) -> None:
-        share = 0.0 if self._steady else fouling(self.story.time(t))
+        share = 0.0 if self._steady else self._fouling(t)
         flow_loss, delay, lag = (clean + share * (foul - clean) for clean, foul in (FLOW_LOSS, DELAY, ELEMENT_LAG))
         heat = op + (self._heat - op) * math.exp(-dt / lag)
         self._temperature += dt * ((self._heat + heat) / 2 - _loss(self._temperature, flow_loss)) / CAPACITY
@@ -72,6 +72,9 @@ class Heater:
             self._pipe.popleft()
         times, temperatures = zip(*self._pipe, strict=True)
         self._at_sensor = float(np.interp(t + dt - delay, times, temperatures))
+
+    def _fouling(self, t: float) -> float:
+        return float(self.story.stage(t).condition == _FOULED.condition) if self._brisk else fouling(self.story.time(t))
 
     def announcement(self, t: float) -> None:
         return None

@@ -36,7 +36,12 @@ def demo(
 
 async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> None:
     """Nothing is shown until all is ready: a tuner with no plant yet, or still compiling, would look like a fault."""
+    from streamopt.live.simulator import Device, simulate
+    from streamopt.plants.heater import Heater
+
     loop, device = ready_made(plant)
+    if isinstance(device.plant, Heater):
+        device = Device(Heater(brisk=True), loop.controller, loop.gains)
     if account := device.account(device.plant.speed):
         say(f"Simulated: {account.about}")
     say(PLAN)
@@ -47,7 +52,6 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
     from streamopt.live.mqtt.connection import Link
     from streamopt.live.service.serve import serve
     from streamopt.live.service.warm_up import warm_up
-    from streamopt.live.simulator import simulate
 
     loops, (second_loop, second_device) = [loop], ready_made("heater")
     if with_dashboard:

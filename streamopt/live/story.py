@@ -17,7 +17,7 @@ class Stage(NamedTuple):
 
 @dataclass
 class Story:
-    """Stages that repeat every `cycle` seconds, unless one is `held`. The first starts at 0."""
+    """Stages that repeat every `cycle` seconds, unless one is `held`. The first starts at 0, and another differs."""
 
     about: str
     cycle: float
@@ -36,9 +36,11 @@ class Story:
         return self.held or next(stage for stage in reversed(self.stages) if stage.start <= t % self.cycle)
 
     def following(self, t: float) -> tuple[Stage, float]:
-        """The next stage if none is held, and the seconds until it starts."""
-        stage = next((stage for stage in self.stages if stage.start > t % self.cycle), self.stages[0])
-        return stage, (stage.start - t) % self.cycle or self.cycle
+        """The next stage that differs, and the seconds until it starts."""
+        now = self.stage(t)
+        news = [stage for stage in self.stages if (stage.condition or stage.text) != (now.condition or now.text)]
+        stage = min(news, key=lambda stage: (stage.start - t) % self.cycle)
+        return stage, (stage.start - t) % self.cycle
 
 
 class Account(BaseModel):
