@@ -1,6 +1,9 @@
 """Benchmarks: browse a results folder."""
 
 import html
+import subprocess
+import sys
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +21,15 @@ from streamopt.search.algorithms import label
 
 MOST_POINTS = 400  # of a front
 TRUE_FRONT = "True front"
+QUICK = "--problems FDA1 dMOP2 --algorithms dnsga2-a osd-srs srs-plus --runs 5 --changes 30 --name quick --workers 1"
+QUICK_ABOUT = "It compares three algorithms on two moving test problems, in five runs of 30 changes each."
+
+_starter = ThreadPoolExecutor(1)
+_quick_runs: dict[Path, Future[str | None]] = {}  # shared by all visitors
 
 
-def show(folder: Path | str | None) -> None:
+def show(folder: Path | str | None, *, control: bool = False) -> None:
+    """With `control`, a visitor may fill an empty folder with a quick run."""
     st.title("Benchmarks")
     root = Path(folder or "results")
     found = {
@@ -29,8 +38,17 @@ def show(folder: Path | str | None) -> None:
         if not place.is_symlink() or place == root
         for name in experiments(place)
     }
+    if (run := _quick_runs.get(root)) and not run.done():
+        _wait_for(run)
+        return
+    if run and (failure := run.result()):
+        st.error("The quick run failed.")
+        st.text(failure)
     if not found:
-        st.info("No results here. Run `streamopt bench --out DIR`, and start the dashboard with `--results DIR`.")
+        st.info("No results yet. This page shows what `streamopt bench` has stored in the dashboard's results folder.")
+        if control:
+            st.text(f"A quick run takes under a minute, and stores its results in {root}.\n{QUICK_ABOUT}")
+            st.button("Start a quick run", type="primary", on_click=_start, args=(root,))
         return
     left, middle, right = st.columns([3, 3, 1], vertical_alignment="bottom")
     place, name = found[left.selectbox("Experiment", found)]
@@ -48,6 +66,25 @@ def show(folder: Path | str | None) -> None:
     except StreamoptError as error:
         st.error("These results cannot be read.")
         st.text(str(error))
+
+
+def _start(root: Path) -> None:
+    """A second visitor's run waits its turn, and then finds nothing left to do."""
+    _quick_runs[root] = _starter.submit(_quick_run, root)
+
+
+def _quick_run(root: Path) -> str | None:
+    """Why it failed, if it did. A process of its own leaves the pages responsive."""
+    command = [sys.executable, "-P", "-m", "streamopt", "bench", *QUICK.split(), "--out", str(root.resolve())]
+    ended = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+    return (ended.stderr.strip()[-500:] or f"It ended with status {ended.returncode}.") if ended.returncode else None
+
+
+@st.fragment(run_every=1.0)
+def _wait_for(run: Future[str | None]) -> None:
+    if run.done():
+        st.rerun()
+    st.info(f"The quick run is under way, and its results will appear here. {QUICK_ABOUT}")
 
 
 @st.cache_resource(max_entries=2, show_spinner="Reading the runs")

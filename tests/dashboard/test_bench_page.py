@@ -1,17 +1,42 @@
+import threading
+
 import pytest
 from streamlit.testing.v1 import AppTest
 
 from streamopt.bench import Experiment, run
+from streamopt.dashboard import bench_page
 
 
-def page(folder):
-    return AppTest.from_string(f"from streamopt.dashboard.bench_page import show\nshow({str(folder)!r})").run(
-        timeout=60
-    )
+def page(folder, control=False):
+    script = f"from streamopt.dashboard.bench_page import show\nshow({str(folder)!r}, control={control})"
+    return AppTest.from_string(script).run(timeout=60)
 
 
 def test_an_empty_folder_says_what_to_run(tmp_path):
-    assert "streamopt bench" in page(tmp_path / "none").info[0].value
+    app = page(tmp_path / "none")
+    assert "streamopt bench" in app.info[0].value
+    assert not app.button  # a read-only dashboard starts nothing
+
+
+def test_a_quick_run_fills_an_empty_folder_while_other_visitors_are_served(tmp_path, monkeypatch):
+    monkeypatch.setattr(bench_page, "QUICK", bench_page.QUICK + " --runs 2 --changes 2 --population 20")
+    bench_page._starter.submit((gate := threading.Event()).wait, 60)
+    app = page(tmp_path / "new", control=True).button[0].click().run()
+    other = page(tmp_path / "new", control=True)
+    gate.set()
+    assert "under way" in other.info[0].value
+    assert not other.button
+    assert bench_page._quick_runs[tmp_path / "new"].result(120) is None
+    assert list(app.run(timeout=60).dataframe[0].value)[-2:] == ["osd-srs", "srs-plus"]
+
+
+def test_a_quick_run_that_cannot_store_says_why_and_may_be_tried_again(tmp_path):
+    (folder := tmp_path / "taken").write_text("a file")
+    app = page(folder, control=True).button[0].click().run()
+    bench_page._quick_runs[folder].result(120)
+    assert "taken" in app.run().text[0].value
+    assert "Traceback" not in app.text[0].value
+    assert app.button
 
 
 def test_a_damaged_experiment_is_named(tmp_path):

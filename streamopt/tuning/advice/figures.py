@@ -10,11 +10,12 @@ from plotly.subplots import make_subplots
 
 from streamopt.tuning.advice.result import Advice
 from streamopt.tuning.advice.textbook import RULES
+from streamopt.tuning.controller import Gains
 
 _MOST_POINTS = 3000
 _ERROR_TICKS = [step * 10.0**power for power in range(-2, 4) for step in (1, 1.5, 2, 3, 5, 7)]
 _BLUE, _ORANGE, _GREY = "#2a7fd4", "#e8710a", "#8a8f98"
-_COLOURS = {"recommended": _BLUE, "present": _ORANGE}
+_COLOURS = {"recommended": _BLUE, "chosen": _BLUE, "present": _ORANGE}
 _COLOURS |= zip(RULES, ("#1a9e77", "#9467bd", "#b09a1a", "#d6456b", "#a0705a"), strict=True)
 
 
@@ -56,7 +57,7 @@ def health_figure(t: np.ndarray, op: np.ndarray, pv: np.ndarray, sp: np.ndarray 
 def front_figure(advice: Advice) -> go.Figure:
     points = advice.front["points"]
     error, ms = np.array([point["objectives"] for point in points]).T
-    text = [f"kp {p['kp']:.4g}, ki {p['ki']:.4g}, kd {p['kd']:.4g}" for p in points]
+    text = [advice.convention.words(Gains(*(point[name] for name in Gains._fields)), 4) for point in points]
     figure = go.Figure(go.Scatter(x=ms, y=error, text=text, name="front", mode="markers", marker_color=_GREY))
     for name, row in advice.comparison.items():
         if row.gains and row.scores["ms"] < 10:

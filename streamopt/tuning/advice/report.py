@@ -27,13 +27,14 @@ def report(advice: Advice, *, title: str, source: Mapping[str, str]) -> str:
     use = "\n".join(wording.use(advice))
     outlook = wording.outlook(advice)
     facts = [fact for fact in wording.summary(advice).items() if fact[0] not in outlook]
-    head, *rows = wording.comparison(advice)
+    head, *rows = wording.comparison(advice, in_form=True)
     forms = [(name, "\n".join(wording.entry(row))) for name, row in advice.forms.items()]
     body = f"""<pre>{escape(use)}</pre>
 {"".join(f'<p class="warning">{escape(warning)}</p>' for warning in advice.warnings)}
 <h2>What to expect</h2>{table(outlook.items())}
 <h2>What it rests on</h2>{table([*source.items(), *facts])}
-<h2>Compared</h2>{table(rows, head)}<p>Gains are parallel; {wording.LEGEND}; {wording.MARGINS}.</p>
+<h2>Compared</h2>{table(rows, head)}<p>Gains are in the {advice.convention.name} form; {wording.LEGEND};
+{wording.MARGINS}.</p>
 {charts}
 <h2>Gains in every form</h2>{table(forms)}
 """

@@ -88,12 +88,20 @@ class Advice:
     start: float | None = None  # pv before the step
     warnings: tuple[str, ...] = ()
     units: tuple[str, str] = ("", "")  # of pv and op, where known
+    label: str = "recommended"  # what tables and charts call `gains`
 
     @property
     def gains(self) -> Gains:
         """The recommendation, signed and parallel."""
         point = self.front["points"][self.front["recommended"]]
         return Gains(*(point[name] for name in Gains._fields))
+
+    def choosing(self, index: int) -> "Advice":
+        """The same advice about another point of the front."""
+        if index == self.front["recommended"]:
+            return self
+        front = self.front | {"recommended": index, "why": "You chose it from the front."}
+        return replace(self, front=front, label="chosen")
 
     @property
     def plant(self) -> Any:
@@ -116,7 +124,7 @@ class Advice:
     @cached_property
     def recommended(self) -> Tuning:
         """The recommendation with its scores and margins."""
-        return self._scored("recommended", self.gains, self.design.controller)
+        return self._scored(self.label, self.gains, self.design.controller)
 
     @cached_property
     def before(self) -> Tuning | None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from streamopt.tuning.advice.result import Advice, Tuning
 from streamopt.tuning.controller import Controller, Gains
+from streamopt.tuning.forms import Convention
 from streamopt.tuning.identify.uncertainty import spread
 from streamopt.tuning.model_text import describe, duration, figure
 
@@ -90,11 +91,18 @@ def _conditions(advice: Advice) -> dict[str, str]:
     return facts
 
 
-def comparison(advice: Advice) -> list[list[str]]:
-    """A heading, then a row for each tuning, in parallel gains."""
-    rows = [["tuning", "kp", "ki", "kd", *_HEADINGS.values(), "GM", "PM", "DM", "notes"]]
+def _cells(convention: Convention, gains: Gains | None) -> list[str]:
+    """The form's three numbers, or dashes if it has none for these gains."""
+    numbers = convention.written(gains) if gains else {}
+    return [f"{number:.4g}" for number in numbers.values()] or ["-"] * 3
+
+
+def comparison(advice: Advice, *, in_form: bool = False) -> list[list[str]]:
+    """A heading, then a row for each tuning, in parallel gains or in the form that was tuned for."""
+    convention = advice.convention if in_form else Convention()
+    rows = [["tuning", *convention.keys, *_HEADINGS.values(), "GM", "PM", "DM", "notes"]]
     for row in advice.comparison.values():
-        gains = [f"{gain + 0.0:.4g}" for gain in row.gains[:3]] if row.gains else ["-"] * 3
+        gains = _cells(convention, row.gains)
         rows.append([row.name, *gains, *(_score(row, key) for key in _HEADINGS), *_margin_cells(row), _notes(row)])
     return rows
 
@@ -155,8 +163,8 @@ def _detail_lines(advice: Advice) -> Iterator[str]:
     yield from ("", "front", *_front_lines(advice), f"{'':9}{LEGEND}", "", "compared")
     table = comparison(advice)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for name, *cells, notes in table:
-        figures = "  ".join(cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=False))
+    for name, *values, notes in table:
+        figures = "  ".join(cell.rjust(width) for cell, width in zip(values, widths[1:], strict=False))
         yield f"  {name:17}{figures}  {notes}".rstrip()
     yield from (f"{'':9}{MARGINS}", "", "forms", *_form_lines(advice))
 
