@@ -167,7 +167,8 @@ def check_demo(install: Install, page: Page) -> None:
         assert url, demo.stderr.read()
         threading.Thread(target=demo.stdout.read, daemon=True).start()
         views = {
-            "heater": ".st-key-front .scatterlayer .point",
+            "heater": ".st-key-recent .scatterlayer .trace",
+            "Manual": "h1:has-text('Operate')",
             "Tune a log": "[data-testid=stFileUploader]",
             "Benchmarks": ".js-plotly-plot .trace",
         }

@@ -4,7 +4,7 @@ import sys
 
 import streamlit as st
 
-from streamopt.dashboard import fleet_page, loop_page
+from streamopt.dashboard import fleet_page, loop_page, manual_page
 from streamopt.dashboard.feed import shared_feed
 from streamopt.dashboard.text import STYLE
 
@@ -21,15 +21,20 @@ def tune() -> None:
 def benchmarks() -> None:
     from streamopt.dashboard import bench_page
 
-    bench_page.show(results)
+    bench_page.show(results, control=feed.control)
 
 
 st.set_page_config(page_title="streamopt", layout="wide")
+st.logo(
+    '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 116 28" width="116" height="28"><text y="21" fill="#2b7bd6" '
+    'font-family="sans-serif" font-size="21" font-weight="700" textLength="114">streamopt</text></svg>'
+)
 st.html(STYLE)
 pages = [
     st.Page(lambda: fleet_page.show(feed), title="Fleet", url_path="fleet", default=True),
     st.Page(lambda: loop_page.show(feed), title="Loop", url_path="loop"),
     st.Page(tune, title="Tune a log", url_path="tune"),
     st.Page(benchmarks, title="Benchmarks", url_path="benchmarks"),
+    st.Page(manual_page.show, title="Manual", url_path="manual"),
 ]
 st.navigation(pages, position="top").run()

@@ -1,37 +1,40 @@
 """An operator's commands: the buttons, the confirmation, and the service's answer."""
 
 import time
-from dataclasses import dataclass
+import uuid
+from dataclasses import dataclass, field
 from typing import Any
 
 import streamlit as st
 
 from streamopt.errors import RefusalError
 
-from . import text
+from . import comparison, text
 from .condition import condition
 from .feed import Feed, History
-from .messages import Tuning
+from .messages import Event, Proposal, Tuning
 
-PATIENCE, SHOWN = 10.0, 120.0  # seconds until an answer is overdue, and until it leaves the page
+REFRESH, PATIENCE, SHOWN = 1.5, 10.0, 60.0  # seconds; an answer is then overdue, and leaves the page
 _REFUSALS = ("command_refused", "message_rejected")
-_ANSWERS = {"apply": ("gains_sent",), "approve": ("gains_sent", "rollback"), "preference": ("preference_set",)}
+_MODES = {"advise": "only advises", "approve": "sends gains on approval", "auto": "retunes by itself"}
 
 
 @dataclass(frozen=True)
 class Command:
-    """`question` is what must be confirmed first, if anything."""
+    """`question` is what must be confirmed first, if anything. It would send `tuning` to the loop as it was `seen`."""
 
     loop: str
     action: str
-    fields: dict[str, Any]
+    fields: dict[str, Any] = field(default_factory=dict)
     question: str = ""
+    tuning: Tuning | None = None
+    seen: History = field(default_factory=History)
 
 
-def naming(loop: str, action: str, tuning: Tuning, model: int, present: Tuning | None) -> Command:
+def sending(name: str, loop: History, action: str, tuning: Tuning, model: int) -> Command:
     """A command to apply or approve these very gains, whatever is proposed by the time it is confirmed."""
     fields = {"model": model, **tuning.model_dump(include={"kp", "ki", "kd"})}
-    return Command(loop, action, fields, f"Send {tuning} to the plant, in place of {present}?")
+    return Command(name, action, fields, "Send these gains to the controller?", tuning, loop)
 
 
 def obstacle(feed: Feed, loop: History, *, sends_gains: bool = False) -> str | None:
@@ -44,31 +47,38 @@ def obstacle(feed: Feed, loop: History, *, sends_gains: bool = False) -> str | N
 
 
 def button(label: str, command: Command | None, why_not: str | None, **options: Any) -> None:
-    """Leaves its command for `attend`, since a dialog cannot stay open within a fragment that refreshes."""
-    key = f"command-{label}"
+    """Leaves its command for `attend`, since a dialog cannot stay open within a fragment that refreshes.
+
+    The command is that of the page on which the button was pressed, and not of the refresh that follows.
+    """
     keep: dict[str, Any] = {"on_click": st.session_state.__setitem__, "args": ("command", command)}
-    if st.button(label, key=key, disabled=bool(why_not), help=why_not, **keep, **options):
+    if st.button(label, key=f"command-{label}", disabled=bool(why_not), help=why_not, **keep, **options):
         st.rerun()
 
 
-def bar(feed: Feed, name: str, loop: History) -> None:
+@st.fragment(run_every=REFRESH)
+def bar(feed: Feed, name: str) -> None:
+    loop = feed.loops.get(name, History())
     status, proposal = loop.status, loop.status.proposal
     blocked, no_gains = obstacle(feed, loop), obstacle(feed, loop, sends_gains=True)
-    with st.container(horizontal=True, vertical_alignment="center"):
-        approval = naming(name, "approve", proposal, proposal.model, status.gains) if proposal else None
+    with st.container(key="controls", horizontal=True, vertical_alignment="center"):
+        approval = sending(name, loop, "approve", proposal, proposal.model) if proposal else None
         button("Approve", approval, no_gains or (None if proposal else "Nothing is proposed."), type="primary")
         if status.held:
-            button("Resume", Command(name, "resume", {}, "Let gains and probes be sent again?"), blocked)
+            button("Resume", Command(name, "resume", question="Let gains and probes be sent again?"), blocked)
         else:
-            button("Hold", Command(name, "hold", {}), blocked)
-        button("Roll back", Command(name, "rollback", {}, "Send the previous gains, or gentler ones?"), no_gains)
+            button("Hold", Command(name, "hold"), blocked)
+        question = "Send the previous gains, or gentler ones if those are unsafe?"
+        button("Roll back", Command(name, "rollback", {}, question, status.rollback, loop), no_gains)
         no_probe = None if status.may_probe else "The loop file allows no probe."
-        button("Probe", Command(name, "probe", {}, "Move the set point, to learn the plant?"), blocked or no_probe)
+        button("Probe", Command(name, "probe", question="Move the set point, to learn the plant?"), blocked or no_probe)
         with st.container(key="answer"):
-            if feed.control:
-                _answer(name, loop)
-            else:
+            if not feed.control:
                 st.caption("This dashboard is read-only.")
+            elif answer := _answer(name, loop):
+                text.line(*answer)
+            elif status.mode in _MODES:
+                st.caption(f"In {status.mode} mode, the tuner {_MODES[status.mode]}.")
 
 
 def attend(feed: Feed) -> None:
@@ -77,43 +87,72 @@ def attend(feed: Feed) -> None:
         if command.question:
             _confirm(feed, command)
         else:
-            _send(feed, command)
+            _send(feed, command, {})
 
 
-@st.dialog("Confirm")
+@st.dialog("Confirm", width="medium")
 def _confirm(feed: Feed, command: Command) -> None:
     text.line(command.loop, "blue", command.question)
-    with st.container(horizontal=True):
+    proposal = command.tuning if isinstance(command.tuning, Proposal) else None
+    tunings = {"before": command.seen.status.gains, "after": command.tuning}
+    if command.tuning:
+        comparison.gains(command.seen, tunings)
+    for sentence in comparison.shortfall(proposal):
+        st.text(sentence)
+    predicted, signed = st.container(), {}
+    if command.action != "preference":
+        left, right = st.columns([1, 2])
+        signed["name"] = left.text_input("Your name (optional)", st.session_state.get("operator", ""), max_chars=64)
+        signed["note"] = right.text_input("Note (optional)", max_chars=200)
+    with st.container(key="decision", horizontal=True):
         if st.button("Confirm", type="primary"):
-            _send(feed, command)
+            st.session_state["operator"] = signed.get("name", st.session_state.get("operator", ""))
+            _send(feed, command, {key: words.strip() for key, words in signed.items() if words.strip()})
             st.rerun()
         if st.button("Cancel"):
             st.rerun()
+    if command.tuning:
+        with predicted:
+            comparison.predictions(command.seen, tunings, "dialog")
 
 
-def _send(feed: Feed, command: Command) -> None:
-    when, failure = time.monotonic(), None
+@dataclass
+class _Sent:
+    """`outcome` is a label, its colour and a sentence. It is kept here, as newer events displace the answer."""
+
+    action: str
+    id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    when: float = field(default_factory=time.monotonic)
+    outcome: tuple[str, str, str] | None = None
+
+    def is_answered_by(self, event: Event) -> bool:
+        if self.action == "preference":  # which has no id
+            return event.kind in ("preference_set", "message_rejected")
+        return event.command == self.id
+
+
+def _send(feed: Feed, command: Command, signed: dict[str, str]) -> None:
+    sent = st.session_state[f"sent-{command.loop}"] = _Sent(command.action)
     try:
         if command.action == "preference":
             feed.send(command.loop, "preference", command.fields)
         else:
-            feed.send(command.loop, "command", {"action": command.action, **command.fields})
+            feed.send(command.loop, "command", {"action": command.action, "id": sent.id, **command.fields, **signed})
     except RefusalError as error:
-        failure = str(error)
-    st.session_state["sent"] = command, when, failure
+        sent.outcome = "not sent", "red", str(error)
 
 
-def _answer(name: str, loop: History) -> None:
-    command, when, failure = st.session_state.get("sent", (None, 0.0, None))
-    waited = time.monotonic() - when
-    if command is None or command.loop != name or waited > SHOWN:
-        return
-    kinds = (*_ANSWERS.get(command.action, (command.action,)), _REFUSALS[command.action == "preference"])
-    if failure:
-        text.line("not sent", "red", failure)
-    elif answer := next((event for at, event in loop.news if at >= when and event.kind in kinds), None):
-        text.line(*(("refused", "red") if answer.kind in _REFUSALS else ("done", "green")), answer.text)
-    elif waited < PATIENCE:
-        text.line("sent", "blue", "Waiting for the tuner's answer.")
-    else:
-        text.line("no answer", "orange", "The tuner is busy, nothing had to change, or the broker barred the command.")
+def _answer(name: str, loop: History) -> tuple[str, str, str] | None:
+    """What came of the last command. One without an answer stays on the page."""
+    sent: _Sent | None = st.session_state.get(f"sent-{name}")
+    if sent is None:
+        return None
+    if event := next((event for at, event in loop.news if at >= sent.when and sent.is_answered_by(event)), None):
+        sent.outcome = ("refused", "red", event.text) if event.kind in _REFUSALS else ("done", "green", event.text)
+    waited = time.monotonic() - sent.when
+    if sent.outcome:
+        return sent.outcome if waited < SHOWN else None
+    if waited < PATIENCE:
+        return "not yet acknowledged", "blue", f"Waiting for the tuner to answer {sent.action}."
+    cause = "it changed nothing" if sent.action == "preference" else "the tuner is busy"
+    return "not acknowledged", "orange", f"No answer to {sent.action}: {cause}, or the broker barred it."

@@ -1,62 +1,46 @@
 """Fronts: a plane for two objectives, with colour for a third, and parallel coordinates beyond."""
 
-from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
 
-from .charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, figure
-from .messages import Front, Point, Status, Units, Wish
+from .charts import BLUE, GREEN, ORANGE, PURPLE, RED, figure
+from .feed import History
+from .messages import Front, Wish
 from .text import objective
 
-HEIGHT = 360
-_MARKS = {
-    "recommended": {"color": ORANGE, "size": 17, "symbol": "star"},
-    "in use": {"color": GREEN, "size": 15, "symbol": "diamond-open", "line": {"width": 3}},
-    "picked": {"color": RED, "size": 18, "symbol": "circle-open", "line": {"width": 3}},
+HEIGHT = 340
+COLOURS = {"in use": GREEN, "recommended": ORANGE, "proposed": PURPLE, "picked": RED, "before": GREEN, "after": PURPLE}
+_SHAPES = {
+    "recommended": {"size": 17, "symbol": "star"},
+    "in use": {"size": 15, "symbol": "diamond-open", "line": {"width": 3}},
+    "proposed": {"size": 20, "symbol": "square-open", "line": {"width": 3}},
+    "picked": {"size": 18, "symbol": "circle-open", "line": {"width": 3}},
 }
+_MARKS = {name: shape | {"color": COLOURS[name]} for name, shape in _SHAPES.items()}
+_FRONT = {"name": "front", "marker": {"color": BLUE, "size": 8}}
 _REGION = {"mode": "lines", "line": {"color": PURPLE, "width": 1.5, "dash": "dash"}, "hoverinfo": "skip"}
 
 
-def front(fronts: Sequence[Front], status: Status, units: Units, picked: Point | None = None) -> go.Figure:
-    """The newest front over earlier ones. Each of its points has its index as `customdata`."""
-    newest, scores = fronts[-1], status.scores or {}
-    marked = {"recommended": newest.recommendation, "picked": picked}
-    marks = {name: point.objectives for name, point in marked.items() if point}
+def front(loop: History, more: dict[str, list[float]]) -> go.Figure:
+    """The newest front, with `more` marks by their objectives. Each of its points has its index as `customdata`."""
+    newest, status, scores = loop.fronts[-1], loop.status, loop.status.scores or {}
+    marks = {"recommended": newest.recommendation.objectives} if newest.recommendation else {}
     if status.model == newest.model.id and scores.keys() >= set(newest.objectives):
         marks["in use"] = [scores[name] for name in newest.objectives]
-    titles = [escape(objective(name, units), quote=False) for name in newest.objectives]
-    return (_parallel if len(titles) > 3 else _plane)(fronts, marks, status.preference or Wish(), titles)
-
-
-def gains(fronts: Sequence[Front], units: Units) -> go.Figure:
-    """The fronts in kp and ki, where a change of plant shows even if the objectives are relative."""
-    traces = [
-        go.Scatter(x=[p.kp for p in one.points], y=[p.ki for p in one.points], mode="markers", **style)
-        for one, style in _fading(fronts)
-    ]
-    ratio = escape(f"{units.op or 'op'} per {units.pv or 'pv'}")
-    return figure(traces, 300, xaxis={"title": f"kp ({ratio})"}, yaxis={"title": f"ki ({ratio}·s)"})
-
-
-def _fading(fronts: Sequence[Front]) -> list[tuple[Front, dict[str, Any]]]:
-    """Each front with its style, the newest last."""
-    earlier = {"name": "earlier", "legendgroup": "earlier", "hoverinfo": "skip", "marker": {"color": GREY, "size": 5}}
-    layers = [
-        (old, earlier | {"opacity": 0.65**age, "showlegend": age == 1})
-        for age, old in enumerate(reversed(fronts[:-1]), start=1)
-    ]
-    return [*layers, (fronts[-1], {"name": "front", "marker": {"color": BLUE, "size": 8}})]
+    marks |= {name: at for name, at in more.items() if np.isfinite(at).all()}
+    titles = [escape(objective(name, loop.units), quote=False) for name in newest.objectives]
+    return (_parallel if len(titles) > 3 else _plane)(loop, marks, status.preference or Wish(), titles)
 
 
 def _values(one: Front) -> np.ndarray:
     return np.array([point.objectives for point in one.points]).reshape(-1, len(one.objectives))
 
 
-def _pickable(one: Front, repeat: int = 1) -> dict[str, Any]:
-    texts = [f"{point}<br>" + ", ".join(f"{x:.3g}" for x in point.objectives) for point in one.points]
+def _pickable(loop: History, repeat: int = 1) -> dict[str, Any]:
+    texts = [escape(loop.words(point.gains)) for point in loop.fronts[-1].points]
     return {
         "customdata": [[i] for i in range(len(texts)) for _ in range(repeat)],
         "text": [text for text in texts for _ in range(repeat)],
@@ -65,13 +49,10 @@ def _pickable(one: Front, repeat: int = 1) -> dict[str, Any]:
     }
 
 
-def _plane(fronts: Sequence[Front], marks: dict[str, list[float]], wish: Wish, titles: list[str]) -> go.Figure:
-    newest = fronts[-1]
-    traces = [
-        go.Scatter(x=_values(one)[:, 0].tolist(), y=_values(one)[:, 1].tolist(), mode="markers", **style)
-        for one, style in _fading(fronts)
-    ]
-    traces[-1].update(_pickable(newest))
+def _plane(loop: History, marks: dict[str, list[float]], wish: Wish, titles: list[str]) -> go.Figure:
+    newest = loop.fronts[-1]
+    x, y = _values(newest).T[:2].tolist()
+    traces = [go.Scatter(x=x, y=y, mode="markers", **_FRONT, **_pickable(loop))]
     if len(titles) == 3:
         bar = {"title": {"text": titles[2], "side": "right"}, "thickness": 12}
         scale = [[0, "#35c4c4"], [0.5, BLUE], [1, "#c244b8"]]
@@ -80,7 +61,7 @@ def _plane(fronts: Sequence[Front], marks: dict[str, list[float]], wish: Wish, t
         go.Scatter(x=[at[0]], y=[at[1]], name=name, mode="markers", marker=_MARKS[name], hoverinfo="skip")
         for name, at in marks.items()
     ]
-    seen = np.vstack([*map(_values, fronts), *marks.values()])
+    seen = np.vstack([_values(newest), *marks.values()])
     if len(seen) and (outlines := _outlines(wish, newest.objectives[:2], seen)):
         fill = {"fill": "toself", "fillcolor": "rgba(148,103,189,0.13)", "name": "preference", "legendgroup": "wish"}
         traces[:0] = [go.Scatter(x=x, y=y, showlegend=not i, **fill, **_REGION) for i, (x, y) in enumerate(outlines)]
@@ -106,10 +87,11 @@ def _outlines(wish: Wish, names: list[str], seen: np.ndarray) -> list[tuple[Any,
     return outlines
 
 
-def _parallel(fronts: Sequence[Front], marks: dict[str, list[float]], wish: Wish, titles: list[str]) -> go.Figure:
+def _parallel(loop: History, marks: dict[str, list[float]], wish: Wish, titles: list[str]) -> go.Figure:
     """Drawn as lines, since Plotly's own parallel coordinates can be neither clicked nor layered."""
-    names, count = fronts[-1].objectives, len(titles)
-    seen = np.vstack([*map(_values, fronts), *marks.values()])
+    newest = loop.fronts[-1]
+    names, count = newest.objectives, len(titles)
+    seen = np.vstack([_values(newest), *marks.values()])
     low, high = (seen.min(axis=0), seen.max(axis=0)) if len(seen) else (np.zeros(count), np.ones(count))
     span = np.where(high > low, high - low, 1.0)
 
@@ -117,8 +99,8 @@ def _parallel(fronts: Sequence[Front], marks: dict[str, list[float]], wish: Wish
         y = [height for row in ((values - low) / span).tolist() for height in (*row, None)]
         return go.Scatter(x=[*range(count), None] * len(values), y=y, mode="lines+markers", **style)
 
-    traces = [lines(_values(one), line={"width": 0.7}, **style) for one, style in _fading(fronts)]
-    traces[-1].update(_pickable(fronts[-1], count + 1), marker={"size": 5}, opacity=0.7)
+    traces = [lines(_values(newest), line={"width": 0.7}, **_FRONT)]
+    traces[-1].update(_pickable(loop, count + 1), marker={"size": 5}, opacity=0.7)
     traces += [lines(np.array([at]), name=name, marker=_MARKS[name], hoverinfo="skip") for name, at in marks.items()]
     spans = [(name, -np.inf, top) for name, top in wish.limits.items()]
     spans += [(name, c - wish.reach(name), c + wish.reach(name)) for name, c in wish.centre.items()]

@@ -1,97 +1,103 @@
-"""Picking a tuning from a still copy of the front, since clicks are lost on a chart whose data change."""
+"""Choosing a tuning on the front. It follows the newest front until one is picked, and then keeps still."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import streamlit as st
 
 from streamopt.errors import StreamoptError
-from streamopt.tuning.design import Design
-from streamopt.tuning.robustness import margins
 
-from . import charts, commands, front_chart, text
+from . import commands, comparison, front_chart, text
 from .feed import Feed, History
-from .messages import Point, Tuning, Units
+from .messages import Front, Proposal
 from .prediction import design_of
+from .speed_slider import speed_slider
 
-QUIET = {"displayModeBar": False}
-
-
-def forget() -> None:
-    st.session_state.pop("still", None)
+REFRESH = 3.0  # seconds
 
 
+@dataclass(frozen=True)
+class _Shown:
+    """The loop as it was last drawn, with the Ms of each point. `count` gives each front a slider of its own."""
+
+    name: str
+    loop: History
+    ms: list[float]
+    count: int
+
+    @property
+    def front(self) -> Front:
+        return self.loop.fronts[-1]
+
+    @property
+    def slider(self) -> str:
+        return f"speed-{self.count}"
+
+    @property
+    def is_picked(self) -> bool:
+        start = self.front.recommended or 0
+        return bool(st.session_state.get(self.slider, start) != start)
+
+
+@st.fragment(run_every=REFRESH)
 def show(feed: Feed, name: str) -> None:
-    if "still" not in st.session_state:
-        loop = feed.loops[name]
-        if not (loop.fronts and loop.fronts[-1].points and loop.status.goal):
-            st.caption("There is no settled front to pick from just now.")
-            st.button("Take the latest front")
-            return
-        st.session_state["still"] = loop
-        st.session_state["point"] = (loop.fronts[-1].recommended or 0) + 1
-    still: History = st.session_state["still"]
-    if _retuned(still, latest := feed.loops[name]):
-        st.session_state["still"] = still = replace(still, status=latest.status)
-    front = still.fronts[-1]
-    point = front.points[st.session_state.setdefault("point", 1) - 1]
-    left, right = st.columns([2, 3], gap="large")
+    latest = feed.loops.get(name, History())
+    try:
+        shown = st.session_state["shown"] = _followed(st.session_state.get("shown"), name, latest)
+    except StreamoptError as error:
+        st.text(f"The front cannot be scored: {error}.")
+        return
+    if shown is None:
+        st.caption("Tunings to choose from appear once there is a model, and gains that meet the limits.")
+        return
+    loop, front = shown.loop, shown.front
+    left, right = st.columns([2, 3], gap="medium")
     with left:
-        st.markdown(f"**Click a point** of this still copy of the front for model {front.model.id}")
-        chart = front_chart.front([front], still.status, still.units, point)
-        st.plotly_chart(chart, key="picker", on_select=_clicked, selection_mode="points", config=QUIET)
-        if len(front.points) > 1:
-            st.slider("Or step along it", 1, len(front.points), key="point")
-        _actions(feed, name, point, front.model.id)
+        st.markdown("**The best trade-offs.** Lower is better.")
+        chart = st.container()
+        point = front.points[speed_slider(shown.ms, front.recommended or 0, shown.slider)]
+        proposal = loop.status.proposal if loop.status.proposal and loop.status.model == front.model.id else None
+        marks = {"proposed": proposal and _place(loop, proposal), "picked": shown.is_picked and point.objectives}
+        figure = front_chart.front(loop, {label: at for label, at in marks.items() if at})
+        chart.plotly_chart(figure, key="front", on_select=_clicked, selection_mode="points", config=text.QUIET)
+        with st.container(key="picked"):
+            st.text(loop.words(point.gains))
+        outdated = "The model has changed." if latest.status.model not in (front.model.id, None) else None
+        with st.container(horizontal=True):
+            command = commands.sending(name, latest, "apply", point, front.model.id)
+            commands.button("Apply", command, commands.obstacle(feed, latest, sends_gains=True) or outdated)
+            if shown.is_picked:
+                label = "Take the latest front" if outdated else "Back to the recommendation"
+                st.button(label, on_click=st.session_state.__delitem__, args=(shown.slider,))
     with right:
-        tunings = {"in use": still.status.gains, "picked": point} if still.status.gains else {"picked": point}
-        try:
-            _compare(design_of(front, still.status), tunings, still.units)
-        except StreamoptError as error:
-            st.text(f"Nothing can be predicted: {error}.")
+        st.markdown(f"**Predicted responses** on model {front.model.id}")
+        slid = "picked" if shown.is_picked else "recommended"
+        comparison.predictions(loop, {"in use": loop.status.gains, "proposed": proposal, slid: point}, "picker")
 
 
-def _retuned(still: History, latest: History) -> bool:
-    """Whether other gains are in use than when the copy was taken, on the same model."""
-    return latest.status.model == still.status.model and latest.status.gains != still.status.gains
+def _followed(shown: _Shown | None, name: str, latest: History) -> _Shown | None:
+    """What to draw now. A front comes before the status that describes its model, so the last one stays meanwhile."""
+    count = st.session_state["fronts-shown"] = st.session_state.get("fronts-shown", 0) + 1
+    shown = shown if shown and shown.name == name else None
+    front = latest.fronts[-1] if latest.fronts else None
+    if front is None or not latest.status.goal or front.model.id != latest.status.model:
+        return shown
+    if shown and (shown.is_picked or shown.front == front):
+        same_model = shown.front.model == front.model
+        return replace(shown, loop=replace(latest, fronts=shown.loop.fronts)) if same_model else shown
+    if not front.points:
+        return None
+    ms = design_of(front, latest.status).score([point.gains for point in front.points])["ms"]
+    return _Shown(name, latest, ms.tolist(), count)
+
+
+def _place(loop: History, proposal: Proposal) -> list[float]:
+    scores = design_of(loop.fronts[-1], loop.status).score(proposal.gains)
+    return [float(scores[name][0]) for name in loop.fronts[-1].objectives]
 
 
 def _clicked() -> None:
-    for point in st.session_state["picker"].selection.points:
-        if index := point.get("customdata"):
-            st.session_state["point"] = (index["0"] if isinstance(index, dict) else index[0]) + 1
-
-
-@st.fragment(run_every=2.0)
-def _actions(feed: Feed, name: str, point: Point, model: int) -> None:
-    loop = feed.loops.get(name, History())
-    if _retuned(st.session_state.get("still", loop), loop):
-        st.rerun()
-    outdated = "The model has changed: take the latest front." if loop.status.model not in (model, None) else None
-    why_not = commands.obstacle(feed, loop, sends_gains=True) or outdated
-    with st.container(horizontal=True):
-        command = commands.naming(name, "apply", point, model, loop.status.gains)
-        commands.button("Apply", command, why_not, type="primary")
-        if st.button("Take the latest front", on_click=forget):
-            st.rerun()
-    st.caption(why_not or "The tuner checks the gains against its limits again before it sends them.")
-
-
-def _compare(design: Design, tunings: dict[str, Tuning], units: Units) -> None:
-    runs = {name: design.response(tuning.gains) for name, tuning in tunings.items()}
-    titles = f"**Predicted set-point step** of {design.goal.step or 1:g}", "**Predicted load step** of 1 in op"
-    for column, title, load in zip(st.columns(2), titles, (False, True), strict=True):
-        column.markdown(title)
-        column.plotly_chart(charts.responses(runs, units, load=load), key=f"response-{load}", config=QUIET)
-    figures = [_figures(design, tuning, units) for tuning in tunings.values()]
-    with st.container(key="comparison"):
-        text.table(["", *tunings], ([label, *(column[label] for column in figures)] for label in figures[0]))
-
-
-def _figures(design: Design, tuning: Tuning, units: Units) -> dict[str, str]:
-    scores, margin = design.score(tuning.gains), margins(design.model, design.controller, tuning.gains)
-    names = dict.fromkeys([*design.goal.objectives, "ms", "overshoot", "settling_time", "noise_gain"])
-    values = {text.objective(name, units): scores[name][0] for name in names}
-    values |= {"gain margin (×)": margin.gain, "phase margin (°)": margin.phase}
-    endless = "unstable" if scores["ms"][0] == math.inf else "∞"
-    return {"gains": str(tuning)} | {label: f"{x:.3g}" if math.isfinite(x) else endless for label, x in values.items()}
+    shown = st.session_state["shown"]
+    for point in st.session_state["front"].selection.points:
+        if shown and (data := point.get("customdata")):
+            index = data["0"] if isinstance(data, dict) else data[0]
+            st.session_state[shown.slider] = min(index, len(shown.ms) - 1)

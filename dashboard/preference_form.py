@@ -12,13 +12,13 @@ from .messages import Wish
 
 
 def show(feed: Feed, name: str) -> None:
-    loop = feed.loops[name]
+    loop = feed.loops.get(name, History())
     wish = loop.status.preference or Wish()
     st.caption("The search and its recommendation keep to this part of the front. In auto mode the gains follow.")
     shape = st.radio("Shape", ["Upper limits", "Around a point"], horizontal=True, label_visibility="collapsed")
     own = loop.fronts[-1].objectives if loop.fronts else ["error", "ms"]
     usual = [key for key in dict.fromkeys([*own, "ms", "overshoot", "settling_time"]) if key in OBJECTIVES]
-    names = st.multiselect("Objectives", list(OBJECTIVES), usual, key=f"objectives-{name}")
+    names = st.multiselect("Objectives", list(OBJECTIVES), usual, text.label, key=f"objectives-{name}")
     with st.container(horizontal=True):
         message = _limits(name, loop, names, wish) if shape == "Upper limits" else _sphere(name, loop, names, wish)
     _actions(feed, name, message)
@@ -62,6 +62,6 @@ def _actions(feed: Feed, name: str, message: dict[str, Any]) -> None:
 
 
 def describe(wish: Wish) -> str:
-    parts = [f"{name} at most {limit:g}" for name, limit in wish.limits.items()]
-    parts += [f"{name} {value:g} ± {wish.reach(name):.2g}" for name, value in wish.centre.items()]
+    parts = [f"{text.label(name)} at most {limit:g}" for name, limit in wish.limits.items()]
+    parts += [f"{text.label(name)} {value:g} ± {wish.reach(name):.2g}" for name, value in wish.centre.items()]
     return ", ".join(parts) or "no preference"

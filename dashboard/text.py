@@ -3,25 +3,15 @@
 import re
 from collections.abc import Iterable, Sequence
 from html import escape
+from pathlib import Path
 from urllib.parse import quote
 
 import streamlit as st
 
 from .messages import Units
 
-STYLE = """<style>
-.block-container {padding-top: 4.5rem; padding-bottom: 2rem}
-[data-testid=stMetricValue] {font-size: 1.6rem}
-[data-testid=stWidgetLabel] code {font: inherit; color: inherit; background: none; padding: 0}
-[data-stale=true] {opacity: 1 !important}
-.so-table {width: 100%; border-collapse: collapse; font-size: 0.9rem; font-variant-numeric: tabular-nums}
-.so-table th, .so-table td {text-align: left; padding: 0.35rem 0.7rem; border-bottom: 1px solid #8884}
-.so-table th, .so-table td:not(:last-child) {white-space: nowrap}
-.so-table a {color: #3d8be0; font-weight: 600}
-.so-badge {padding: 0.15rem 0.6rem; border-radius: 1rem; color: white; font-weight: 600; white-space: nowrap}
-.so-red {background: #c62828} .so-orange {background: #b35c00} .so-violet {background: #7349b8}
-.so-blue {background: #1f66b8} .so-green {background: #187a49}
-</style>"""
+STYLE = Path(__file__).with_name("style.css")
+QUIET = {"displayModeBar": False}  # for Plotly
 
 _OBJECTIVES = {
     "error": ("error", "relative IAE"),
@@ -48,6 +38,21 @@ def objective(name: str, units: Units) -> str:
     return with_unit(*_OBJECTIVES[name], units) if name in _OBJECTIVES else name
 
 
+def label(name: str) -> str:
+    """An objective's name without its unit."""
+    return _OBJECTIVES[name][0] if name in _OBJECTIVES else name
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Without an exponent where a person would write none."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.10f}".rstrip("0").rstrip(".") if 1e-6 <= abs(rounded) < 1e7 else f"{rounded:g}"
+
+
+def sentence(clause: str) -> str:
+    return clause and f"{clause[0].upper()}{clause[1:].rstrip('.')}."
+
+
 def with_unit(label: str, unit: str, units: Units) -> str:
     """`unit` may name {pv} and {op}."""
     return f"{label} ({unit.format(pv=units.pv or 'pv units', op=units.op or 'op units')})"
@@ -70,9 +75,25 @@ def line(label: str, colour: str, sentence: str) -> None:
     st.html(f'<div role="status">{badge(label, colour)} &nbsp;{escape(sentence)}</div>')
 
 
-def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def verdict(answer: str, colour: str, *sentences: str) -> None:
+    """The short answer to a section's question, above its reasons."""
+    reasons = "".join(f"<p>{escape(reason)}</p>" for reason in sentences)
+    st.html(f'<div class="so-verdict so-{colour}"><strong>{escape(answer)}</strong>{reasons}</div>')
+
+
+def tiles(figures: Iterable[tuple[str, str, str]]) -> None:
+    """Each figure is a name, a value and a remark."""
+    cells = ("<div>{}<b>{}</b><small>{}</small></div>".format(*map(escape, figure)) for figure in figures)
+    st.html(f'<div class="so-tiles">{"".join(cells)}</div>')
+
+
+def table(heads: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "plain") -> None:
+    """`kind` names a layout of the style sheet."""
+
     def row(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{c if isinstance(c, Html) else escape(c)}</{tag}>" for c in cells) + "</tr>"
 
     body = "".join(row("td", cells) for cells in rows) or row("td", ["None."])
-    st.html(f'<table class="so-table"><thead>{row("th", heads)}</thead><tbody>{body}</tbody></table>')
+    st.html(
+        f'<div class="so-table so-{kind}"><table><thead>{row("th", heads)}</thead><tbody>{body}</tbody></table></div>'
+    )
