@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .feed import History
 
 FAST = 1.5  # a loop's clock that runs this many times as fast as the wall's is a simulation's
+APART = 10.0  # seconds between the events that set a fast clock; each is a little late, which would warp it
 _LATEST = 9e9  # Unix seconds; pandas holds little more
 
 
@@ -52,10 +53,12 @@ def walls(loop: History, times: ArrayLike) -> np.ndarray:
     t, status = np.asarray(times, dtype=float), loop.status
     pairs = [(each.t, each.wall) for each in (*loop.search, *loop.events, status)]
     known = np.array(sorted(pair for pair in pairs if None not in pair), dtype=float).reshape(-1, 2)
-    if len(known) > 1:
-        (first, began), (last, ended) = known[0], known[-1]
-        if last - first > FAST * (ended - began) > FAST:
-            within = t.clip(first, last)
-            return np.asarray(np.interp(within, *known.T) + (t - within) * (ended - began) / (last - first))
+    if len(known) > 1 and np.ptp(known[:, 0]) > FAST * np.ptp(known[:, 1]) > FAST:
+        anchors = [known[0]]
+        for pair in known:
+            if anchors[-1][1] + APART < pair[1] < known[-1, 1] - APART:
+                anchors.append(pair)
+        within, pace = t.clip(known[0, 0], known[-1, 0]), np.ptp(known[:, 1]) / np.ptp(known[:, 0])
+        return np.asarray(np.interp(within, *np.transpose([*anchors, known[-1]])) + (t - within) * pace)
     newest = loop.samples[-1][0] if loop.samples else 0.0
     return np.asarray(t - newest + (loop.clock(newest) or status.wall or 0.0))

@@ -8,18 +8,29 @@ import numpy as np
 import streamlit as st
 
 from streamopt.errors import StreamoptError
+from streamopt.tuning.model_text import change
 
 from . import charts, clock, live_chart, model_history, text
 from .feed import Feed, History
-from .messages import Audit
+from .messages import Audit, ModelRecord
 from .prediction import model_of, replayed
 
 REFRESH, SLOW_REFRESH = 1.5, 4.0  # seconds
 RANGES = {"1 min": 60.0, "10 min": 600.0, "1 h": 3600.0, "All": math.inf}
 CHANGES = 4  # of the model, in words
+RETUNES = {
+    "gains_sent": "New gains were sent",
+    "rollback": "Gains were rolled back",
+    "gains_changed": "Gains were changed at the device",
+}
+_STYLE = """<style>
+:is(.st-key-changes, .st-key-audit, .st-key-events) :is(th, td):first-child {width: 1%; vertical-align: top}
+@media (pointer: coarse) {.st-key-zoom-hint {display: none}}
+</style>"""
 
 
 def show(feed: Feed, name: str) -> None:
+    st.html(_STYLE)
     _trend(feed, name)
     _model(feed, name)
     _record(feed, name)
@@ -32,15 +43,33 @@ def _axis(loop: History) -> charts.TimeAxis:
 @st.fragment(run_every=REFRESH)
 def _trend(feed: Feed, name: str) -> None:
     loop = feed.loops.get(name, History())
+    with st.container(key="latest"):
+        _latest(loop)
     if not loop.samples:
         st.caption("No telemetry yet.")
         return
     with st.container(horizontal=True, vertical_alignment="center"):
         span = st.segmented_control("Time range", RANGES, default="All", key="range", label_visibility="collapsed")
-        st.caption("Drag across a chart to zoom. Double-click to go back.")
+        st.container(key="zoom-hint").caption("Drag across a chart to zoom. Double-click to go back.")
     walls = clock.walls(loop, [sample[0] for sample in loop.samples])
     samples = loop.samples[int(np.argmax(walls >= walls[-1] - RANGES[span or "All"])) :]
     live_chart.show(charts.trend(samples, loop.events, loop.units, _axis(loop)), "trend", f"{name}/{span}")
+
+
+def _latest(loop: History) -> None:
+    models, lines = loop.models, []
+    answer = f"No change of the model since {clock.words(models[0].wall)}" if models else "No change seen so far"
+    if len(models) > 1:
+        answer = f"The model of the plant changed at {clock.words(models[-1].wall)}"
+        lines.append(text.sentence(_change(loop, *models[-2:])))
+    if retunes := [event for event in loop.events if event.kind in RETUNES]:
+        last = retunes[-1]
+        lines.append(f"{RETUNES[last.kind]} at {clock.words(last.wall or loop.clock(last.t))}.")
+    text.verdict(answer, "blue", *lines)
+
+
+def _change(loop: History, old: ModelRecord, new: ModelRecord) -> str:
+    return change(model_of(old.plant), model_of(new.plant), loop.units.pv, loop.units.op)
 
 
 @st.fragment(run_every=SLOW_REFRESH)
@@ -55,10 +84,10 @@ def _model(feed: Feed, name: str) -> None:
             st.markdown("**The plant**")
             rows = [[clock.words(models[0].wall), f"Model {models[0].plant.id}: {models[0].text}"]] * (len(models) > 1)
             rows += [
-                [clock.words(new.wall), f"Model {new.plant.id}: {model_history.change(old, new)}"]
+                [clock.words(new.wall), f"Model {new.plant.id}: {_change(loop, old, new)}"]
                 for old, new in pairwise(models)
             ]
-            text.table(["When", "Model"], [["Now", models[-1].text], *rows[::-1][:CHANGES]])
+            text.table([f"Time ({clock.zone_name()})", "Model"], [["Now", models[-1].text], *rows[::-1][:CHANGES]])
     left, right = st.columns(2, gap="large")
     if models:
         with left:

@@ -15,6 +15,15 @@ const load = (src) => new Promise((resolve, reject) => {
   document.head.append(Object.assign(document.createElement("script"), {src, onload, onerror}))
 })
 
+const config = {displayModeBar: false, showTips: false, doubleClick: "autosize"}
+
+// Only the latest samples are kept, so a zoom on older ones holds on to the figure that has them.
+function wouldEmpty({layout, data}, figure) {
+  if (layout?.uirevision !== figure.layout.uirevision || layout.xaxis.type !== "date") return false
+  const [before, after] = [data, figure.data].map(([trace]) => trace.x[0]?.replace("T", " "))
+  return layout.xaxis.autorange === false && after > before && after > layout.xaxis.range[0]
+}
+
 export default function ({data, parentElement}) {
   const chart = parentElement.querySelector(".so-chart"), figure = JSON.parse(data.figure)
   chart.style.height = `${figure.layout.height}px`
@@ -26,7 +35,7 @@ export default function ({data, parentElement}) {
       xaxis: {...axis, showgrid: false, ticks: "outside", tickcolor: faint}, yaxis: axis,
     }}
     figure.layout.dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom"  // a finger scrolls the page
-    Plotly.react(chart, figure.data, figure.layout, {displayModeBar: false, showTips: false, doubleClick: "autosize"})
+    if (!wouldEmpty(chart, figure)) Plotly.react(chart, figure.data, figure.layout, config)
     if (chart.watched) return
     chart.watched = new ResizeObserver(() => {
       if (!chart.isConnected) Plotly.purge(chart)

@@ -12,8 +12,9 @@ from . import clock
 from .charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, figure
 from .messages import Look, Response
 
-HEIGHT = 300
+HEIGHT = 320
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, "#17a5b0", GREY)
+INFINITE = "off the scale"
 _LEAST = 1e-7  # shown for no shift at all, which a logarithmic axis lacks
 
 
@@ -25,12 +26,13 @@ def sentries(looks: Sequence[Look]) -> go.Figure:
     threshold = threshold.clip(min=_LEAST)
     seen = np.concatenate([threshold, shift[finite & (shift > _LEAST)]])
     low, high = seen.min() / 3, seen.max() * 3
-    y, said = shift.clip(low, high), np.array([f"{100 * s:.3g} %" if s < math.inf else "unbounded" for s in shift])
+    y, said = shift.clip(low, high), np.array([f"{100 * s:.3g} %" if s < math.inf else INFINITE for s in shift])
     dash = {"line": {"color": RED, "dash": "dash", "width": 1.5, "shape": "hvh"}, "hovertemplate": "%{y:.3g} %"}
     marker = {"symbol": "line-ew", "size": 14, "line": {"color": RED, "width": 1.5}}
     traces = [go.Scatter(x=x, y=100 * threshold, name="threshold", mode="lines+markers", marker=marker, **dash)]
     for rows, name, style in (
-        (changed, "change detected", {"color": ORANGE, "size": 12, "symbol": "triangle-up"}),
+        (changed & finite, "change", {"color": ORANGE, "size": 10}),
+        (changed & ~finite, f"change, {INFINITE}", {"color": ORANGE, "size": 13, "symbol": "triangle-up"}),
         (~changed, "no change", {"color": GREY, "size": 8}),
     ):
         hover = {"text": said[rows], "hoverinfo": "x+text"}
@@ -56,15 +58,16 @@ def shares(responses: Sequence[Response], names: Sequence[str]) -> go.Figure:
     ticked = list(range(len(when)))[:: -math.ceil(len(when) / 4)]
     xaxis = {"title": f"each change, by its {clock.axis()['title']}", "tickvals": ticked}
     xaxis |= {"ticktext": [when[i] for i in ticked], "range": [-0.6, max(len(when), 4) - 0.4], "fixedrange": True}
+    xaxis["ticklabeloverflow"] = "allow"
     yaxis = {"title": "share of the population", "range": [0, 1], "tickformat": ".0%", "fixedrange": True}
-    return figure(bars, HEIGHT, xaxis=xaxis, yaxis=yaxis, barmode="stack", showlegend=False)
+    return figure(bars, HEIGHT, xaxis=xaxis, yaxis=yaxis, barmode="stack", showlegend=False).update_layout(margin_r=24)
 
 
 def fronts(layers: Sequence[np.ndarray], titles: Sequence[str], stars: Sequence[Any] = ()) -> go.Figure:
     """Rows of x and y, the newest last. `stars` are the recommendations before and after, if there are any."""
     *older, newest = layers
     traces = [
-        _dots(rows, "earlier", GREY, 4, opacity=0.35, legendgroup="earlier", showlegend=not n)
+        _dots(rows, "earlier", GREY, 4, opacity=0.5, legendgroup="earlier", showlegend=not n)
         for n, rows in enumerate(older[:-1])
     ]
     traces += [_dots(rows, "before", ORANGE, 6) for rows in older[-1:]]
@@ -78,7 +81,7 @@ def fronts(layers: Sequence[np.ndarray], titles: Sequence[str], stars: Sequence[
         arrow = {"arrowhead": 2, "arrowwidth": 2, "arrowcolor": GREY, "standoff": 9, "startstandoff": 9, "text": ""}
         arrows.append({"x": x, "y": y, "ax": ax, "ay": ay, "axref": "x", "ayref": "y"} | arrow)
     xaxis, yaxis = ({"title": escape(title, quote=False)} for title in titles)
-    return figure(traces, HEIGHT + 40, xaxis=xaxis, yaxis=yaxis, annotations=arrows)
+    return figure(traces, HEIGHT, xaxis=xaxis, yaxis=yaxis, annotations=arrows)
 
 
 def _dots(rows: np.ndarray, name: str, colour: str, size: int, **more: Any) -> go.Scatter:

@@ -6,6 +6,8 @@ from html import escape
 import numpy as np
 import streamlit as st
 
+from streamopt.search.algorithms import label
+
 from . import clock, live_chart, optimizer_charts, text
 from .feed import Feed, History
 from .messages import Front, Tuning
@@ -31,7 +33,7 @@ RESPONSES = {
 def show(feed: Feed, name: str) -> None:
     loop = feed.loops.get(name, History())
     with st.container(key="algorithm"):
-        text.line(loop.status.algorithm or "optimizer", "blue", _summary(loop))
+        text.verdict(_summary(loop), "blue", *_doing(loop))
     for column, step in zip(st.columns(3, gap="large"), (_detect, _respond, _follow), strict=True):
         with column:
             step(loop, name)
@@ -39,11 +41,19 @@ def show(feed: Feed, name: str) -> None:
 
 def _summary(loop: History) -> str:
     changes = [look for look in loop.looks if look.changed]
-    count = max(len(changes), loop.status.changes or 0) if loop.is_problem else len(changes)
-    if not count:
-        return "No change detected so far."
-    last = f", the last at {clock.words(changes[-1].wall)}" if changes else ""
-    return f"1 change detected{last.replace(', the last', '')}." if count == 1 else f"{count} changes detected{last}."
+    count = max(len(changes), loop.status.changes or 0)
+    said = f"{count or 'No'} change{'s' * (count > 1)} detected"
+    if not changes:
+        return said if count else f"{said} so far"
+    return f"{said}{', the last' * (count > 1)} at {clock.words(changes[-1].wall)}"
+
+
+def _doing(loop: History) -> list[str]:
+    said = [f"The algorithm is {label(loop.status.algorithm)}."] if loop.status.algorithm else []
+    if loop.fronts and loop.fronts[-1].points and loop.status.state != "offline":
+        front = loop.fronts[-1]
+        said.append(f"It {'has found' if front.converged else 'is refining'} the front for model {front.model.id}.")
+    return [" ".join(said)] if said else []
 
 
 def _detect(loop: History, name: str) -> None:
@@ -58,10 +68,17 @@ def _detect(loop: History, name: str) -> None:
     if rows:
         with st.container(key="detected"):
             text.table(["Change at", "Shift", "Threshold"], rows[::-1][:CHANGES])
+            if any(look.shift == math.inf for look in looks):
+                lost = (
+                    "a point gained or lost a finite value"
+                    if loop.is_problem
+                    else "a tuning became unstable, or stable"
+                )
+                st.caption(f"Off the scale: {lost}.")
 
 
 def _percent(share: float) -> str:
-    return f"{float(f'{100 * share:.3g}'):g} %" if math.isfinite(share) else "unbounded"
+    return f"{float(f'{100 * share:.3g}'):g} %" if math.isfinite(share) else optimizer_charts.INFINITE
 
 
 def _respond(loop: History, name: str) -> None:
@@ -84,6 +101,8 @@ def _respond(loop: History, name: str) -> None:
     ]
     with st.container(key="responses"):
         text.table(["Response", "Last", "What it does"], rows)
+        if len(names) > 1 and all(response.shares.get(names[0]) == 1 for response in responses):
+            st.caption("The others join in once they have past changes to learn from.")
 
 
 def _follow(loop: History, name: str) -> None:
@@ -92,7 +111,7 @@ def _follow(loop: History, name: str) -> None:
 
 
 def _problem_fronts(loop: History, name: str) -> None:
-    st.caption("Each point is one of the best trade-offs. Lower is better.")
+    st.caption("Each point is one of the best trade-offs between the objectives. Lower is better on both axes.")
     fronts = loop.problem_fronts
     if not fronts or not fronts[-1]:
         st.text("There is no front yet.")
@@ -111,7 +130,7 @@ def _problem_fronts(loop: History, name: str) -> None:
 
 def _tuning_fronts(loop: History, name: str) -> None:
     """In gains, since a relative objective scores every plant's front much alike."""
-    st.caption("Each point is one of the best tunings, from gentle to fast.")
+    st.caption("Each point is one of the best tunings, from gentle to fast. Another plant needs other gains.")
     if not loop.fronts or not loop.fronts[-1].points:
         st.text("No gains meet the limits." if loop.fronts else "The front appears once there is a model.")
         return
