@@ -21,6 +21,7 @@ from streamopt.search.algorithms import label
 
 MOST_POINTS = 400  # of a front
 TRUE_FRONT = "True front"
+LEGEND = {"orientation": "h", "y": 1, "yanchor": "bottom", "title": ""}
 QUICK = "--problems FDA1 dMOP2 --algorithms dnsga2-a osd-srs srs-plus --runs 5 --changes 30 --name quick --workers 1"
 QUICK_ABOUT = "It compares three algorithms on two moving test problems, in five runs of 30 changes each."
 
@@ -47,7 +48,7 @@ def show(folder: Path | str | None, *, control: bool = False) -> None:
     if not found:
         st.info("No results yet. This page shows what `streamopt bench` has stored in the dashboard's results folder.")
         if control:
-            st.text(f"A quick run takes under a minute, and stores its results in {root}.\n{QUICK_ABOUT}")
+            st.text(f"A quick run takes about half a minute, and stores its results in {root}.\n{QUICK_ABOUT}")
             st.button("Start a quick run", type="primary", on_click=_start, args=(root,))
         return
     left, middle, right = st.columns([3, 3, 1], vertical_alignment="bottom")
@@ -112,13 +113,14 @@ def _case(results: Results, indicator: str) -> None:
     title = scores.label(indicator, results.objectives[case[0]])
     log = bool(scores.ALL[indicator].lower_is_better and (means[indicator] > 0).all())
     labels = {indicator: f"{title}, mean over the runs", "name": ""}
-    left.plotly_chart(px.line(means, x="environment", y=indicator, color="name", log_y=log, labels=labels))
+    curves = px.line(means, x="environment", y=indicator, color="name", log_y=log, labels=labels)
+    left.plotly_chart(curves.update_layout(legend=LEGEND).update_yaxes(tickformat=".3~g"))
 
     firsts = rows.groupby("algorithm", sort=False)["run"].min()
     fronts = {_name(name): results.fronts(*case, name, run)[environment] for name, run in firsts.items()}
     if (truth := true_front(results, case, environment)) is not None:
         fronts[TRUE_FRONT] = truth  # last, so that the algorithms keep their colours
-    figure = _fronts(fronts).update_layout(title="The first run's front", legend_title="")
+    figure = _fronts(fronts).update_layout(title="The first run's front", legend=LEGEND)
     right.plotly_chart(figure.update_traces({"marker": {"color": "grey", "size": 2}}, {"name": TRUE_FRONT}))
 
     for name, curve in means.groupby("name", sort=False):
@@ -126,7 +128,8 @@ def _case(results: Results, indicator: str) -> None:
         if not shares.empty:
             shares.columns = [html.escape(column.removeprefix("share_")) for column in shares]
             labels = {"value": "share of the response", "variable": ""}
-            st.plotly_chart(px.area(shares, title=f"Shares of {name}", labels=labels, height=300))
+            areas = px.area(shares, title=f"Shares of {name}", labels=labels, height=340)
+            st.plotly_chart(areas.update_layout(legend=LEGEND))
 
 
 def _name(algorithm: str) -> str:

@@ -70,7 +70,7 @@ def front_figure(advice: Advice) -> go.Figure:
 
 def response_figure(advice: Advice) -> go.Figure:
     """Set-point and load steps. The rules are hidden until their legend entry is clicked."""
-    titles = "Set-point step", "Load of one op unit"
+    titles = "Set-point step", "Unit load"
     figure = make_subplots(2, 2, shared_xaxes=True, column_titles=titles, vertical_spacing=0.06)
     start, rest = advice.start or 0.0, advice.design.goal.operating_point
     for name, row in advice.comparison.items():
@@ -112,4 +112,5 @@ def figures(advice: Advice) -> dict[str, go.Figure]:
 
 
 def _styled(figure: go.Figure) -> go.Figure:
-    return figure.update_layout(height=420, margin={"l": 60, "r": 10, "t": 30, "b": 50})
+    legend = {"orientation": "h", "y": 1.08, "yanchor": "bottom"}  # beside the chart, it would take half a phone
+    return figure.update_layout(height=460, margin={"l": 60, "r": 10, "t": 30, "b": 50}, legend=legend)

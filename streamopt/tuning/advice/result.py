@@ -197,7 +197,7 @@ class Advice:
             "span": convention.span if form.spanned else None,
             "pv_factor": None if form.spanned or convention.pv_factor == 1 else convention.pv_factor,
         }
-        which = "the present gains" if self.present else "the recommended gains: enter them in the controller first"
+        which = "the present gains" if self.present else f"the {self.label} gains: enter them in the controller first"
         lines = ["version = 1", f"name = {json.dumps(name, ensure_ascii=False)}"]
         lines += [f'focus = "{self.design.goal.focus}"'] * bool(self.design.goal.focus)
         lines += ['mode = "advise"  # or "approve", or "auto"', "", f"[controller]  # {which}"]
