@@ -115,6 +115,8 @@ class History:
             return replace(self, events=events[-EVENTS:], news=news[-EVENTS:])._with_search((event,))
         past = Past.model_validate_json(payload)
         whole = replace(self, events=past.events[-EVENTS:], audit=past.audit[-EVENTS:]) if leaf == "history" else self
+        if past.form and not self.status.form:  # the status of a loop that is offline or failed has none
+            whole = replace(whole, form=past.form, units=past.units)
         return whole._with_samples(past.samples)._with_search(past.search)
 
     def _with_status(self, status: Status, retained: bool) -> "History":

@@ -195,7 +195,9 @@ class Audit(_Message):
 class Past(_Message):
     """A `trend` or a `history`."""
 
-    samples: tuple[Sample, ...] = ()
+    samples: tuple[Sample, ...]
     search: tuple[Event, ...] = ()
+    form: Convention | None = None
+    units: Units = Units()
     events: tuple[Event, ...] = ()
     audit: tuple[Audit, ...] = ()

@@ -21,9 +21,9 @@ EPOCH = 1e9  # a loop's clock beyond this is taken for Unix time
 
 class Text(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
-        t = getattr(record, "t", None)
+        t, loop = getattr(record, "t", None), getattr(record, "loop", None)
         own = None if t is None or t > EPOCH else f"t={t:.10g} s"
-        parts = self.formatTime(record, "%H:%M:%S"), getattr(record, "loop", None), own, record.message
+        parts = loop, loop and self.formatTime(record, "%H:%M:%S"), own, record.message
         return printable("  ".join(filter(None, parts)))
 
 

@@ -171,10 +171,10 @@ def _hold(tracker: Tracker, env: Any, clock: Clock, length: float) -> tuple[Upda
 
 def advance(tracker: Tracker, env: Any, seconds: float, over: Callable[[], bool]) -> Update:
     """Run at least one generation, and more until the time is up or `over` says so."""
-    changes, deadline = tracker.changes, time.monotonic() + seconds
+    changes, deadline = tracker.changes, time.perf_counter() + seconds
     front = tracker.step(env)
     look = tracker.shift, tracker.threshold
-    while time.monotonic() < deadline and not over():
+    while time.perf_counter() < deadline and not over():
         front = tracker.step(env)
         look = max(look, (tracker.shift, tracker.threshold), key=lambda seen: (seen[0] > seen[1], seen[0]))
     return Update(env, front, tracker.changes > changes, tracker.converged, *look)

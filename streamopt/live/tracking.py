@@ -125,7 +125,8 @@ class Tracking:
                 if event["kind"] != "no_change":
                     log.info("%s", event["text"], extra={"loop": self._name, "kind": event["kind"]})
             if self._record and self._record[-1] is not recorded and time.monotonic() > record_due:
-                self._link.publish(self._root + "history", {"v": 1, "search": list(self._record)}, retain=True)
+                history = {"v": 1, "samples": [], "search": list(self._record)}
+                self._link.publish(self._root + "history", history, retain=True)
                 recorded, record_due = self._record[-1], time.monotonic() + HEARTBEAT
             if (news := (self._state, self._seq, *self._counts.values())) != shown or time.monotonic() > due:
                 self._link.publish(self._root + "status", self._status(), retain=True)

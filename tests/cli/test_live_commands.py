@@ -1,5 +1,6 @@
 import json
 import logging
+import re
 import signal
 import subprocess
 import sys
@@ -70,7 +71,7 @@ def test_start_up_loads_no_heavy_library():
 def test_the_log_prints_text_and_nothing_a_terminal_obeys(capsys):
     with logging_as(as_json=False):
         logging.getLogger("streamopt.live").info("a\x1b[2Jb", extra={"loop": "oven", "t": 12.0})
-    assert capsys.readouterr().out == "oven  t=12 s  a [2Jb\n"
+    assert re.fullmatch(r"oven  \d\d:\d\d:\d\d  t=12 s  a \[2Jb\n", capsys.readouterr().out)
 
 
 def test_as_json_all_that_run_prints_is_one_object_a_line(streamopt, monkeypatch, tmp_path):
@@ -100,7 +101,7 @@ def test_run_serves_a_separately_simulated_plant_and_both_stop_on_sigterm():
             broker = service.stdout.readline().split()[1]
             with start("simulate", "servo", "--broker", broker) as plant:
                 try:
-                    assert any(line.startswith("servo  t=") for line in service.stdout)
+                    assert any(re.match(r"servo  \d\d:\d\d:\d\d  Accepted model", line) for line in service.stdout)
                 finally:
                     plant.send_signal(signal.SIGTERM)
                 assert "Traceback" not in plant.communicate()[1]  # a busy broker may draw a warning

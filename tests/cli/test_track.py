@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from streamopt.cli import main
+from streamopt.dashboard.feed import History
 from streamopt.live.mqtt.connection import Broker, Link
 
 DISPATCH = Path(__file__).parents[2] / "examples" / "dispatch.py"
@@ -79,6 +80,16 @@ async def test_dispatch_follows_its_simulated_market_and_stops_cleanly(mosquitto
         await listener.until("events", kind="change_detected")
         assert (await listener.until("events", kind="response_shares"))["shares"]
         assert (await listener.until("status", state="converged", changes=1))["shares"]
+        page = History()
+        for leaf, messages in listener.heard.items():
+            for message in messages:
+                page = page.after(leaf, json.dumps(message).encode(), False)
+        assert page.is_problem and len(page.problem_fronts) == 2 and len(page.responses) == 1
+        assert page.looks[0].shift > page.looks[0].threshold and not listener.heard["status"][0]["shares"]
+
+        listener.send(same := dear_coal | {"remark": "unused"})
+        await listener.until("front", env=same, changes=1)
+        assert (await listener.until("events", kind="no_change"))["shift"] == 0
 
         process.send_signal(signal.SIGTERM)
         await listener.until("status", state="offline")

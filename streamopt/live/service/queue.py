@@ -44,7 +44,7 @@ class _Allowance:
             self._unreported += 1
             return None
         unreported, self._unreported, self._left = self._unreported, 0, self._left - 1
-        return item._replace(reason=f"{item.reason} So were {unreported} before it.") if unreported else item
+        return Rejected(f"{item.reason} So were {unreported} before it." if unreported else item.reason, id=item.id)
 
 
 class InputQueue:

@@ -6,6 +6,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
+from dataclasses import asdict
 
 from streamopt.errors import StreamoptError
 from streamopt.live.intake import payloads
@@ -39,7 +40,8 @@ class LoopRunner:
     def __init__(self, loop: Loop, broker: Broker, store: Store, workers: Workers, busy: set[str]) -> None:
         self.loop, self.store, self.workers, self.root = loop, store, workers, f"streamopt/{loop.name}/"
         self.parser = Parser(loop, store.last_time(loop.name))
-        self.history = History(store, loop.name)
+        units = {"pv": loop.pv_unit, "op": loop.op_unit}
+        self.history = History(store, loop.name, form=asdict(loop.convention), units=units)
         self.time_slices = TimeSlices(loop.name, busy)
         self.queue = InputQueue(self.parser, self._take, self.time_slices)
         self.claim = Claim(loop.name, broker, self._on_claim_lost)

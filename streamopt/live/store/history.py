@@ -21,9 +21,13 @@ TREND_PAUSES, HISTORY_PAUSES = (1.0, 3.0), (2.0, 20.0)
 
 
 class History:
-    """Gathers samples, events and audit rows, beginning with those in the store, and rations their publication."""
+    """Gathers samples, events and audit rows, beginning with those in the store, and rations their publication.
 
-    def __init__(self, store: Store, loop: str) -> None:
+    `settings` go into each `history`, so that its gains can be read in their form while the loop is offline.
+    """
+
+    def __init__(self, store: Store, loop: str, **settings: Message) -> None:
+        self._settings: Message = settings
         self._samples: deque[str] = deque(maxlen=SAMPLES)  # as JSON, since each is sent about fifty times
         self._events: deque[Message] = deque(maxlen=EVENTS)
         self._audit: deque[Message] = deque(maxlen=AUDITS)
@@ -66,9 +70,9 @@ class History:
             yield "trend", f'{{"v":1,"samples":[{",".join(fresh)}]}}'
         if self._changed and now - self._history_at >= HISTORY_PAUSES[not self._urgent]:
             self._history_at, self._changed, self._urgent = now, False, False
-            samples, events, audit = ",".join(self._samples), encode(list(self._events)), encode(list(self._audit))
-            search = encode(list(self._search))
-            yield "history", f'{{"v":1,"samples":[{samples}],"events":{events},"audit":{audit},"search":{search}}}'
+            samples = ",".join(self._samples)
+            rows = {"events": list(self._events), "audit": list(self._audit), "search": list(self._search)}
+            yield "history", f'{{"v":1,"samples":[{samples}],{encode(rows | self._settings)[1:]}'
 
 
 def _brief(event: Message) -> Message:

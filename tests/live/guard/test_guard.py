@@ -168,7 +168,7 @@ async def test_an_approval_names_its_gains_and_dies_with_its_model():
 async def test_apply_keeps_the_limits_and_auto_respects_the_choice():
     rig = await (await started()).run(10)
     assert "unstable" in await rig.order("apply", kp=9.0, ki=0.1, model=1)
-    assert "limit on ms" in await rig.order("apply", kp=3.0, ki=0.1, model=1)
+    assert "limit on Ms" in await rig.order("apply", kp=3.0, ki=0.1, model=1)
     assert not await rig.order("apply", kp=0.9, ki=0.03, model=1)
     await rig.run(1500)
     assert rig.device.gains[:2] == (0.9, 0.03)

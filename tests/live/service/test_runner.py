@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
+from streamopt.dashboard.feed import History
 from streamopt.live.loopfile import Loop
 from streamopt.live.mqtt.connection import Broker
 from streamopt.live.service import queue, queued_jobs
@@ -245,3 +246,19 @@ async def test_every_command_is_answered_by_its_id_even_while_the_loop_is_failed
     assert [(event["command"], event["kind"]) for event in answers] == list(zip("abcdefg", kinds, strict=True))
     await service.rest()
     assert service.status["held"]
+
+
+async def test_a_new_dashboard_gets_the_form_and_the_models_from_a_restarted_service_s_history(start, monkeypatch):
+    monkeypatch.setitem(
+        globals(), "LOOP", LOOP.replace("kp = 0.5, ki = 0.01", 'form = "esphome", kp = 0.005, ki = 1e-4')
+    )
+    service = await start(mode="approve")
+    for model in (MODEL, MODEL | {"delay": 10}):
+        service.put("model", model)
+        await service.rest()
+    await service.stop()
+    page = History()
+    for each in (await start(service.store, mode="approve"), service):  # hearing of them twice adds nothing
+        page = page.after("history", dict(each.runner.history.due(1e12))["history"].encode(), True)
+        assert [model.delay for model in page.models] == [5, 10] and len(page.looks) == len(page.responses) == 1
+    assert page.words((0.5, 0.01, 0, 0)) == "kp 0.005, ki 0.0001, kd 0"

@@ -6,6 +6,7 @@ import runpy
 import sqlite3
 import sys
 from pathlib import Path
+from unittest.mock import ANY
 
 import control
 import numpy as np
@@ -210,7 +211,7 @@ async def test_500_samples_a_second_decide_as_one_at_a_time_and_replay_agrees(mo
             client.say("telemetry", sample)
             await asyncio.sleep(began + k / 500 - asyncio.get_running_loop().time())
         client.say("command", {"action": "resume"})
-        assert [await client.next("events") for _ in slow] == slow
+        assert [await client.next("events") for _ in slow] == [event | {"wall": ANY} for event in slow]
         await client.next("events", kind="resume")
 
     async def command(*arguments):
