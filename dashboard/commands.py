@@ -30,6 +30,10 @@ class Command:
     tuning: Tuning | None = None
     seen: History = field(default_factory=History)
 
+    @property
+    def change(self) -> comparison.Tunings:
+        return {"before": self.seen.status.gains, "after": self.tuning}
+
 
 def sending(name: str, loop: History, action: str, tuning: Tuning, model: int) -> Command:
     """A command to apply or approve these very gains, whatever is proposed by the time it is confirmed."""
@@ -85,35 +89,41 @@ def attend(feed: Feed) -> None:
     """Send the command that a button has left, or ask about it first."""
     if command := st.session_state.pop("command", None):
         if command.question:
-            _confirm(feed, command)
+            st.dialog("Confirm", width="large" if command.tuning else "small")(_confirm)(feed, command)
         else:
             _send(feed, command, {})
 
 
-@st.dialog("Confirm", width="medium")
 def _confirm(feed: Feed, command: Command) -> None:
+    """The decision comes before the predictions, so that its buttons are in view on a phone."""
+    if command.tuning is None:
+        _decide(feed, command)
+        return
+    left, right = st.columns([2, 3], gap="medium")
+    with left:
+        _decide(feed, command)
+    with right:
+        st.markdown("**Predicted responses**")
+        comparison.predictions(command.seen, command.change, "dialog")
+
+
+def _decide(feed: Feed, command: Command) -> None:
     text.line(command.loop, "blue", command.question)
-    proposal = command.tuning if isinstance(command.tuning, Proposal) else None
-    tunings = {"before": command.seen.status.gains, "after": command.tuning}
     if command.tuning:
-        comparison.gains(command.seen, tunings)
-    for sentence in comparison.shortfall(proposal):
+        comparison.gains(command.seen, command.change)
+    for sentence in comparison.shortfall(command.tuning if isinstance(command.tuning, Proposal) else None):
         st.text(sentence)
-    predicted, signed = st.container(), {}
+    signed = {}
     if command.action != "preference":
-        left, right = st.columns([1, 2])
-        signed["name"] = left.text_input("Your name (optional)", st.session_state.get("operator", ""), max_chars=64)
-        signed["note"] = right.text_input("Note (optional)", max_chars=200)
-    with st.container(key="decision", horizontal=True):
+        signed["name"] = st.text_input("Your name (optional)", st.session_state.get("operator", ""), max_chars=64)
+        signed["note"] = st.text_input("Note (optional)", max_chars=200)
+    with st.container(horizontal=True):
         if st.button("Confirm", type="primary"):
             st.session_state["operator"] = signed.get("name", st.session_state.get("operator", ""))
             _send(feed, command, {key: words.strip() for key, words in signed.items() if words.strip()})
             st.rerun()
         if st.button("Cancel"):
             st.rerun()
-    if command.tuning:
-        with predicted:
-            comparison.predictions(command.seen, tunings, "dialog")
 
 
 @dataclass

@@ -28,13 +28,13 @@ def gains(loop: History, tunings: Tunings) -> None:
 
 
 def _gain(value: float) -> str:
-    return "none" if value == 1e9 else text.number(value, 4)
+    return "none" if value == 1e9 else text.number(value)
 
 
 def shortfall(proposal: Proposal | None) -> list[str]:
     """The sentence on why a proposal is not the recommendation, if it is not."""
     why = proposal and proposal.short_because
-    return [text.sentence(f"Short of the star, as {why}")] if why else []
+    return [text.sentence(f"They stop short of the recommended gains (★), as {why}")] if why else []
 
 
 def predictions(loop: History, tunings: Tunings, key: str) -> None:
@@ -69,12 +69,13 @@ def _responses(design: Design, tunings: dict[str, Tuning], units: Units) -> go.F
             axes = {"xaxis": "x" if n % 2 else "x2", "yaxis": f"y{n}"}
             traces.append(go.Scatter(x=run.t, y=y, line=line, showlegend=n == 1, **axes, **style))
     pv, op = (escape(text.with_unit(f"Δ {signal}", f"{{{signal}}}", units)) for signal in ("pv", "op"))
-    upper, lower = [0.4, 1], [0, 0.3]
+    upper, lower, step = [0.4, 1], [0, 0.3], text.number(design.goal.step or 1)
     return figure(
         traces,
-        300,
-        xaxis={"title": f"s after an sp step of {design.goal.step or 1:.3g}", "domain": [0, 0.45], "anchor": "y3"},
-        xaxis2={"title": "s after a load step of 1", "domain": [0.56, 1], "anchor": "y4"},
+        310,
+        dragmode=False,  # so that a finger scrolls the page
+        xaxis={"title": f"time (s) after<br>a set-point step of {step}", "domain": [0, 0.45], "anchor": "y3"},
+        xaxis2={"title": "time (s) after<br>a load step of 1", "domain": [0.56, 1], "anchor": "y4"},
         yaxis={"title": pv, "domain": upper},
         yaxis2={"domain": upper, "anchor": "x2"},
         yaxis3={"title": op, "domain": lower, "anchor": "x"},

@@ -33,7 +33,8 @@ def _verdict(loop: History) -> None:
         well = worst != "red" and loop.status.state != "unhealthy"
         text.verdict("It needs a look" if well else "No", worst, *(concern.sentence for concern in found))
     elif loop.status.figures:
-        text.verdict("Yes", "green", "The last check found no oscillation, and no fault of the valve or the sensor.")
+        better = ["Better gains are ready: see Advice."] if loop.status.proposal else []
+        text.verdict("Yes", "green", "The last check found no oscillation, and no bad valve or sensor.", *better)
     else:
         text.verdict("Too early to say", "blue", "Nothing is wrong so far. The first check needs 150 samples.")
 

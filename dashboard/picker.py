@@ -58,11 +58,11 @@ def show(feed: Feed, name: str) -> None:
         proposal = loop.status.proposal if loop.status.proposal and loop.status.model == front.model.id else None
         marks = {"proposed": proposal and _place(loop, proposal), "picked": shown.is_picked and point.objectives}
         figure = front_chart.front(loop, {label: at for label, at in marks.items() if at})
+        figure.update_xaxes(fixedrange=True).update_yaxes(fixedrange=True)
         chart.plotly_chart(figure, key="front", on_select=_clicked, selection_mode="points", config=text.QUIET)
-        with st.container(key="picked"):
-            st.text(loop.words(point.gains))
         outdated = "The model has changed." if latest.status.model not in (front.model.id, None) else None
-        with st.container(horizontal=True):
+        with st.container(horizontal=True, vertical_alignment="center"):
+            st.container(key="picked", width="content").text(loop.words(point.gains))
             command = commands.sending(name, latest, "apply", point, front.model.id)
             commands.button("Apply", command, commands.obstacle(feed, latest, sends_gains=True) or outdated)
             if shown.is_picked:

@@ -14,7 +14,7 @@ def speed_slider(ms: Sequence[float], recommended: int, key: str) -> int:
         return recommended
     order = sorted(range(len(ms)), key=ms.__getitem__)
     notes = {order[0]: ", gentlest", order[-1]: ", fastest", recommended: ", recommended"}
-    labels = {i: f"{place}: Ms {ms[i]:.2f}{notes.get(i, '')}" for place, i in enumerate(order, start=1)}
+    labels = {i: f"Ms {ms[i]:.2f}{notes.get(i, '')} ({n} of {len(ms)})" for n, i in enumerate(order, start=1)}
     st.session_state.setdefault(key, recommended)
     chosen: int = st.select_slider("Gentler to faster", order, format_func=labels.__getitem__, key=key)
     return chosen

@@ -43,9 +43,9 @@ def label(name: str) -> str:
     return _OBJECTIVES[name][0] if name in _OBJECTIVES else name
 
 
-def number(value: float, digits: int = 3) -> str:
-    """Without an exponent where a person would write none."""
-    rounded = float(f"{value:.{digits}g}")
+def number(value: float) -> str:
+    """To three digits, without an exponent where a person would write none."""
+    rounded = float(f"{value:.3g}")
     return f"{rounded:.10f}".rstrip("0").rstrip(".") if 1e-6 <= abs(rounded) < 1e7 else f"{rounded:g}"
 
 

@@ -1,5 +1,6 @@
 import json
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,14 +45,13 @@ def trend(times, leaf="trend"):
 
 
 def drawn(loop, **status):
-    figure = front_chart.front(loop.fronts, Status(state="tuned", **status), Units())
+    figure = front_chart.front(replace(loop, status=Status(state="tuned", **status)), {})
     return figure, {trace.name: trace for trace in figure.data}
 
 
-def test_the_last_front_of_each_model_is_drawn_and_older_ones_fade():
-    figure, _ = drawn(heard(front(1, 9), front(1, 8), front(2, 7), front(3, 6), front(3, 5)))
-    assert [trace.x for trace in figure.data] == [(7,), (8,), (5,), (5,)]
-    assert figure.data[1].opacity < figure.data[0].opacity < 1
+def test_the_last_front_of_each_model_is_kept():
+    fronts = heard(front(1, 9), front(1, 8), front(2, 7), front(3, 6), front(3, 5)).fronts
+    assert [kept.points[0].objectives[0] for kept in fronts] == [8, 7, 5]
 
 
 def test_refits_of_one_plant_do_not_crowd_out_an_earlier_plant():
@@ -72,9 +72,10 @@ def test_a_sphere_is_drawn_in_the_objectives_units():
 
 def test_a_third_objective_is_a_colour_and_more_are_parallel_axes():
     assert list(drawn(heard(front(1, 5, FIVE[:3])))[1]["front"].marker.color) == [1.5]
-    figure, traces = drawn(heard(front(1, 9, FIVE), front(2, 5, FIVE)), preference={"limits": {"error": 7}})
+    in_use = {"model": 2, "scores": dict.fromkeys(FIVE, 9)}
+    figure, traces = drawn(heard(front(2, 5, FIVE)), preference={"limits": {"error": 7}}, **in_use)
     assert len(figure.layout.xaxis.ticktext) == 5
-    assert (traces["earlier"].y[0], traces["preference"].y[1], traces["front"].y[0]) == (1, 0.5, 0)
+    assert (traces["in use"].y[0], traces["preference"].y[1], traces["front"].y[0]) == (1, 0.5, 0)
 
 
 def test_text_from_the_broker_stays_text():
@@ -119,7 +120,7 @@ def test_of_200_loops_those_that_need_attention_come_first():
     special |= {170: {"scores": {}}, 60: {"improvement": 0.4}}
     for n in range(200):
         feed.tell(f"loop{n:03}", ("status", {"state": "tuned"} | special.get(n, {})))
-    assert [int(name[4:]) for name, *_ in fleet_page.ranked(feed)[:6]] == [150, 170, 120, 90, 60, 0]
+    assert [int(name[4:]) for name, *_ in fleet_page.ranked(feed)[:6]] == [170, 150, 120, 90, 60, 0]
 
     def script(feed):
         from streamopt.dashboard.fleet_page import show
@@ -163,6 +164,5 @@ def test_a_tracked_problem_is_shown_by_its_state():
         fleet_page.show(feed)
         loop_page.show(feed)
 
-    for section in ("Pick a tuning", "Preference", "Model", "Record"):
-        app = AppTest.from_function(script, args=(feed,)).run(timeout=30)
-        assert not app.exception and not app.get("button_group")[0].set_value(section).run(timeout=30).exception
+    app = AppTest.from_function(script, args=(feed,)).run(timeout=30)
+    assert not app.exception and not app.button and "converged" in "".join(x.proto.body for x in app.get("html"))

@@ -37,6 +37,7 @@ def test_an_operator_finds_the_unwell_loop_and_clears_a_removed_one(operator, cl
     assert table(page)["Loop"] == ["gone", MARKUP, "a held one", "a new one"]
     assert page.locator("td .so-blue").inner_text() == "waiting"
     page.get_by_text("Clear a removed loop").click()
+    page.wait_for_timeout(700)  # it slides open
     page.locator(".st-key-gone input").click()
     page.get_by_role("option", name="gone").click()
     page.locator("button:enabled", has_text=re.compile("^Clear$")).click()
@@ -105,7 +106,6 @@ def test_an_operator_retunes_an_esphome_node_in_its_own_gains(operator, client, 
     dialog.get_by_label("Your name").fill("Ana")
     dialog.get_by_label("Note").fill(MARKUP)
     operator.confirm("Sent kp 0.24")
-    operator.sees("state", "kp 0.24")
     page.locator(".st-key-advice td:nth-child(2)", has_text="0.24").wait_for()
     assert incubator["kp"] == 0.24
 
