@@ -1,5 +1,7 @@
 """What is being simulated, what happens next, and the visitor's way to change the plant."""
 
+from urllib.parse import quote
+
 import streamlit as st
 from pydantic import ValidationError
 
@@ -19,22 +21,21 @@ def show(feed: Feed, name: str) -> None:
         return
     with st.container(border=True, key="simulation", gap="xsmall"):
         text.line("simulated", "blue", told.about)
-        st.text(told.outlook)
-        if told.result:
-            st.text(told.result)
-        with st.container(horizontal=True, vertical_alignment="center"):
+        st.text(f"{told.outlook}\n{told.result or ''}".strip())
+        with st.container(horizontal=True, vertical_alignment="center", gap="xsmall"):
             if feed.control:
                 _change(feed, name, told)
             if told.approval in feed.loops and told.approval != name:
-                st.html(f"To approve gains yourself, open {text.link(told.approval)}.", width="content")
+                address = f"loop?name={quote(told.approval, safe='')}&section=advice"
+                st.html(f'<a href="{address}" style="color: #3d8be0">Approve gains yourself</a>', width="content")
 
 
 def _change(feed: Feed, name: str, told: Account) -> None:
-    with st.popover("Change the plant"):
-        for condition in (*dict.fromkeys(filter(None, told.conditions)), None):
-            label = text.verbatim(condition) if condition else "Let it change on its own"
-            if st.button(label, key=f"simulate-{condition or ''}", disabled=condition == told.held, width="stretch"):
-                try:
-                    feed.send(name, "simulate", {"condition": condition})
-                except RefusalError as refusal:
-                    st.text(str(refusal))
+    st.text("Change the plant:")
+    for condition in (*dict.fromkeys(filter(None, told.conditions)), None):
+        label = text.verbatim(condition) if condition else "on its own"
+        if st.button(label, key=f"simulate-{condition or ''}", disabled=condition == told.held):
+            try:
+                feed.send(name, "simulate", {"condition": condition})
+            except RefusalError as refusal:
+                st.toast(str(refusal))

@@ -207,7 +207,6 @@ def _results(advice: Advice, name: str, source: dict[str, str]) -> None:
         st.download_button("Download loop file", advice.loop_file(name), f"{name}.toml", on_click="ignore")
     head, *rows = wording.comparison(advice, in_form=True)
     with st.container(key="tune_comparison"):
-        st.html("<style>.st-key-tune_comparison .stHtml {overflow-x: auto}</style>")
         text.table(head, rows)
     st.caption(f"Gains are in the {advice.convention.name} form; {wording.LEGEND}; {wording.MARGINS}.")
     for k, (heading, figure) in enumerate(figures(advice).items()):

@@ -53,10 +53,10 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
     from streamopt.live.service.serve import serve
     from streamopt.live.service.warm_up import warm_up
 
-    loops, (second_loop, second_device) = [loop], ready_made("heater")
+    loops, (second_loop, second_device) = [loop], ready_made("tank")
     if with_dashboard:
         loops.append(replace(second_loop, name=APPROVAL, mode="approve"))
-        second_device.change({"condition": "clean pipe"})
+        second_device.change({"condition": "new actuator"})
     states: dict[str, str] = {}
     address: asyncio.Future[str] = asyncio.Future()
 
@@ -70,7 +70,8 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
     async def invite() -> None:
         await until_none_is("waiting")
         say(f"Dashboard: {address.result()}")
-        say(f"There, open {loop.name} to watch it or change the plant, and {APPROVAL} to approve gains yourself.")
+        say(f"  Watch or change the {plant}: {address.result()}/loop?name={loop.name}")
+        say(f"  Approve gains for a simulated tank: {address.result()}/loop?name={APPROVAL}&section=advice")
         await asyncio.Future()
 
     async def run_plants() -> None:
