@@ -51,7 +51,7 @@ def dates(walls: ArrayLike) -> list[Any]:
 def walls(loop: History, times: ArrayLike) -> np.ndarray:
     """The Unix times of times on the loop's clock. A fast simulation's are when they were seen, as its events' are."""
     t, status = np.asarray(times, dtype=float), loop.status
-    pairs = [(each.t, each.wall) for each in (*loop.search, *loop.events, status)]
+    pairs = [(status.t, status.wall), *((event.t, event.wall) for event in loop.search + loop.events)]
     known = np.array(sorted(pair for pair in pairs if None not in pair), dtype=float).reshape(-1, 2)
     if len(known) > 1 and np.ptp(known[:, 0]) > FAST * np.ptp(known[:, 1]) > FAST:
         anchors = [known[0]]

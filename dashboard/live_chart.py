@@ -24,39 +24,55 @@ function wouldEmpty({layout, data}, figure) {
   return layout.xaxis.autorange === false && after > before && after > layout.xaxis.range[0]
 }
 
+// Draws the newest figure, unless that would end a drag or empty a zoom.
+function draw(chart, Plotly) {
+  const figure = chart.newest
+  if (!figure || !chart.isConnected || chart.dragged || wouldEmpty(chart, figure)) return
+  const faint = "rgba(136,136,136,0.25)", clear = "rgba(0,0,0,0)", isNew = !chart.layout
+  const axis = {automargin: true, gridcolor: faint, zeroline: false, title: {standoff: 8, font: {size: 13}}}
+  figure.layout.template = {layout: {
+    font: {family: getComputedStyle(chart).fontFamily, size: 13}, paper_bgcolor: clear, plot_bgcolor: clear,
+    xaxis: {...axis, showgrid: false, ticks: "outside", tickcolor: faint}, yaxis: axis,
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",  // a finger scrolls the page
+  }}
+  chart.newest = null
+  Plotly.react(chart, figure.data, figure.layout, config)
+  if (isNew) watch(chart, Plotly)
+}
+
+function watch(chart, Plotly) {
+  const resume = () => setTimeout(draw, 0, chart, Plotly)
+  chart.on("plotly_relayout", resume)
+  chart.addEventListener("pointerdown", () => {
+    const release = () => { chart.dragged = false; resume() }
+    chart.dragged = true
+    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, release, {once: true})
+  })
+  new ResizeObserver(() => {
+    if (!chart.isConnected) Plotly.purge(chart)
+    else if (chart.offsetWidth) Plotly.Plots.resize(chart)
+  }).observe(chart)
+}
+
 export default function ({data, parentElement}) {
-  const chart = parentElement.querySelector(".so-chart"), figure = JSON.parse(data.figure)
-  chart.style.height = `${figure.layout.height}px`
-  const draw = (Plotly) => {
-    const {color, fontFamily} = getComputedStyle(chart), faint = "rgba(136,136,136,0.25)", clear = "rgba(0,0,0,0)"
-    const axis = {automargin: true, gridcolor: faint, zeroline: false, title: {standoff: 8, font: {size: 13}}}
-    figure.layout.template = {layout: {
-      font: {color, family: fontFamily, size: 13}, paper_bgcolor: clear, plot_bgcolor: clear,
-      xaxis: {...axis, showgrid: false, ticks: "outside", tickcolor: faint}, yaxis: axis,
-    }}
-    figure.layout.dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom"  // a finger scrolls the page
-    if (!wouldEmpty(chart, figure)) Plotly.react(chart, figure.data, figure.layout, config)
-    if (chart.watched) return
-    chart.watched = new ResizeObserver(() => {
-      if (!chart.isConnected) Plotly.purge(chart)
-      else if (chart.offsetWidth) Plotly.Plots.resize(chart)
-    })
-    chart.watched.observe(chart)
-    chart.addEventListener("pointerdown", () => {  // a redraw would end the drag
-      const release = () => { chart.held = false }
-      chart.held = true
-      for (const end of ["pointerup", "pointercancel"]) addEventListener(end, release, {once: true})
-    })
-  }
-  (window.soPlotly ??= load(data.library)).then((Plotly) => chart.isConnected && !chart.held && draw(Plotly))
+  const chart = parentElement.querySelector(".so-chart")
+  chart.newest = JSON.parse(data.figure)
+  chart.style.height = `${chart.newest.layout.height}px`
+  window.soPlotly ??= load(data.library)
+  window.soPlotly.then((Plotly) => draw(chart, Plotly))
 }
 """
+_PARTS = {
+    "html": '<div class="so-chart"></div>',
+    "css": ".so-chart :is(.cartesianlayer, .infolayer) text {fill: currentColor !important}",  # in either theme
+    "js": _DRAW,
+}
 
 
 def show(figure: go.Figure, key: str, view: str) -> None:
     """The zoom lasts until a double click, or until `view` is another."""
     folder = declare_component("plotly", path=str(files("plotly") / "package_data"))  # served from this machine
-    chart = st.components.v2.component("chart", html='<div class="so-chart"></div>', js=_DRAW, isolate_styles=False)
+    chart = st.components.v2.component("chart", **_PARTS, isolate_styles=False)
     figure.update_layout(uirevision=view, template="none")
     with st.container(key=key):
         data = {"figure": figure.to_json(), "library": f"component/{folder.name}/plotly.min.js"}

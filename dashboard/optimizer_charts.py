@@ -20,7 +20,8 @@ _LEAST = 1e-7  # shown for no shift at all, which a logarithmic axis lacks
 
 def sentries(looks: Sequence[Look]) -> go.Figure:
     """Each measured shift against its threshold. One that is infinite is drawn at the top."""
-    x = np.array(clock.dates([look.wall or math.nan for look in looks]))
+    walls = [look.wall or math.nan for look in looks]
+    x, margin = np.array(clock.dates(walls)), max(5.0, (walls[-1] - walls[0]) / 20)
     shift, threshold = np.array([(look.shift, look.threshold) for look in looks]).T
     changed, finite = np.array([look.changed for look in looks]), np.isfinite(shift)
     threshold = threshold.clip(min=_LEAST)
@@ -28,8 +29,9 @@ def sentries(looks: Sequence[Look]) -> go.Figure:
     low, high = seen.min() / 3, seen.max() * 3
     y, said = shift.clip(low, high), np.array([f"{100 * s:.3g} %" if s < math.inf else INFINITE for s in shift])
     dash = {"line": {"color": RED, "dash": "dash", "width": 1.5, "shape": "hvh"}, "hovertemplate": "%{y:.3g} %"}
-    marker = {"symbol": "line-ew", "size": 14, "line": {"color": RED, "width": 1.5}}
-    traces = [go.Scatter(x=x, y=100 * threshold, name="threshold", mode="lines+markers", marker=marker, **dash)]
+    ends = clock.dates([walls[0] - margin, walls[-1] + margin])  # so that a single look has a line too
+    limit = 100 * np.pad(threshold, 1, "edge")
+    traces = [go.Scatter(x=[ends[0], *x, ends[1]], y=limit, name="threshold", mode="lines", **dash)]
     for rows, name, style in (
         (changed & finite, "change", {"color": ORANGE, "size": 10}),
         (changed & ~finite, f"change, {INFINITE}", {"color": ORANGE, "size": 13, "symbol": "triangle-up"}),
@@ -40,7 +42,7 @@ def sentries(looks: Sequence[Look]) -> go.Figure:
     span = np.log10([100 * low / 1.5, 100 * high * 1.5])
     yaxis = {"title": "shift (% of the front's range)", "type": "log", "range": span, "fixedrange": True}
     ticks = {"dtick": math.ceil(np.ptp(span) / 6), "tickformat": "~g"}
-    return figure(traces, HEIGHT, xaxis=_time([look.wall for look in looks]), yaxis=yaxis | ticks)
+    return figure(traces, HEIGHT, xaxis=clock.axis(), yaxis=yaxis | ticks)
 
 
 def shares(responses: Sequence[Response], names: Sequence[str]) -> go.Figure:
@@ -56,7 +58,7 @@ def shares(responses: Sequence[Response], names: Sequence[str]) -> go.Figure:
         for n, name in enumerate(names)
     ]
     ticked = list(range(len(when)))[:: -math.ceil(len(when) / 4)]
-    xaxis = {"title": f"each change, by its {clock.axis()['title']}", "tickvals": ticked}
+    xaxis: dict[str, Any] = {"title": f"each change, by its {clock.axis()['title']}", "tickvals": ticked}
     xaxis |= {"ticktext": [when[i] for i in ticked], "range": [-0.6, max(len(when), 4) - 0.4], "fixedrange": True}
     xaxis["ticklabeloverflow"] = "allow"
     yaxis = {"title": "share of the population", "range": [0, 1], "tickformat": ".0%", "fixedrange": True}
@@ -88,10 +90,3 @@ def _dots(rows: np.ndarray, name: str, colour: str, size: int, **more: Any) -> g
     x, y = rows.T.tolist()
     style = {"marker": {"color": colour, "size": size}, "hovertemplate": "%{x:.4g}, %{y:.4g}"}
     return go.Scatter(x=x, y=y, name=name, mode="markers", **style, **more)
-
-
-def _time(walls: Sequence[float | None]) -> dict[str, Any]:
-    """Left alone, Plotly would show a single time on an axis of milliseconds."""
-    known = [wall for wall in walls if wall is not None] or [0.0]
-    include = clock.dates([min(known) - 5, max(known) + 5])
-    return clock.axis() | {"autorangeoptions": {"include": include}}

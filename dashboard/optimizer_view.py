@@ -10,7 +10,7 @@ from streamopt.search.algorithms import label
 
 from . import clock, live_chart, optimizer_charts, text
 from .feed import Feed, History
-from .messages import Front, Tuning
+from .messages import Front, Point
 
 REFRESH = 2.0  # seconds
 BARS, CHANGES = 30, 4  # the most changes whose shares are drawn, and that are listed
@@ -138,11 +138,14 @@ def _tuning_fronts(loop: History, name: str) -> None:
     while older and older[-1].resembles(newest):  # a refit of the same plant
         older.pop()
     shown = [*older, newest]
-    titles = list(loop.in_form(newest.points[0].gains))[:2]
+    keys = list(loop.in_form(newest.points[0].gains))[:2]
+    has_integral = any(point.ki for point in newest.points)
+    titles = keys if has_integral else [keys[0], text.objective(newest.objectives[-1], loop.units)]
 
-    def place(point: Tuning) -> list[float]:
+    def place(point: Point) -> list[float]:
         numbers = loop.in_form(point.gains)
-        return [value if abs(value := numbers.get(title, math.nan)) < 1e9 else math.nan for title in titles]
+        x, y = (numbers.get(key, math.nan) for key in keys)
+        return [x, (y if point.ki else math.nan) if has_integral else point.objectives[-1]]
 
     layers = [np.array([place(point) for point in front.points]) for front in shown]
     stars = [place(front.recommendation) for front in shown[-2:] if front.recommendation]
