@@ -24,7 +24,7 @@ def chart(models: Sequence[ModelRecord], now: float, units: Units) -> go.Figure:
         hover = {"hovertemplate": "%{y:.3g}", "cliponaxis": False}
         return go.Scatter(x=x, y=y, name=name, yaxis=yaxis, mode="lines+markers", line=line, marker=marker, **hover)
 
-    lags = list(zip_longest(*(model.lags for model in held), fillvalue=0.0))[:2]
+    lags = list(zip_longest(*(model.lags for model in held), fillvalue=math.nan))[:2]
     traces = [steps([model.gain for model in held], "gain", charts.BLUE, "y")]
     traces += [
         steps(list(y), "second lag" if n else "lag", charts.PURPLE, "y2", "dot" if n else "solid")

@@ -1,6 +1,7 @@
 """What the optimizer is doing: it detects a change, responds to it, and finds the new front."""
 
 import math
+from collections.abc import Callable
 from html import escape
 
 import numpy as np
@@ -14,6 +15,7 @@ from .messages import Front, Point
 
 REFRESH = 2.0  # seconds
 BARS, CHANGES = 30, 4  # the most changes whose shares are drawn, and that are listed
+_Axes = tuple[list[str], Callable[[Point], list[float]]]  # their titles, and where a tuning lies
 RESPONSES = {
     "stay": "keeps each point where it is",
     "back": "undoes the front's last move",
@@ -129,30 +131,44 @@ def _problem_fronts(loop: History, name: str) -> None:
 
 
 def _tuning_fronts(loop: History, name: str) -> None:
-    """In gains, since a relative objective scores every plant's front much alike."""
-    st.caption("Each point is one of the best tunings, from gentle to fast. Another plant needs other gains.")
+    st.caption("Each point is one of the best tunings, from gentle to fast. They move when the plant does.")
     if not loop.fronts or not loop.fronts[-1].points:
         st.text("No gains meet the limits." if loop.fronts else "The front appears once there is a model.")
         return
     *older, newest = loop.fronts
-    while older and older[-1].resembles(newest):  # a refit of the same plant
+    chart = st.container()
+    usual = "Gains" if "error" in newest.objectives else "Objectives"  # a relative error is alike for every plant
+    axes = st.segmented_control(
+        "Axes", ["Gains", "Objectives"], default=usual, required=True, label_visibility="collapsed"
+    )
+    while axes == "Gains" and older and older[-1].resembles(newest):  # a refit of the same plant
         older.pop()
     shown = [*older, newest]
-    keys = list(loop.in_form(newest.points[0].gains))[:2]
-    has_integral = any(point.ki for point in newest.points)
-    titles = keys if has_integral else [keys[0], text.objective(newest.objectives[-1], loop.units)]
+    titles, place = (_in_gains if axes == "Gains" else _in_objectives)(loop, newest)
+    layers = [np.array([place(point) for point in front.points]) for front in shown]
+    stars = [place(front.recommendation) for front in shown[-2:] if front.recommendation]
+    with chart:
+        live_chart.show(optimizer_charts.fronts(layers, titles, stars), "moved", f"{name}/{axes}")
+    rows = [_recommended(loop, front, when) for front, when in zip(shown[::-1], ("After", "Before"), strict=False)]
+    with st.container(key="recommended"):
+        text.table(["Front", "Recommended"], rows[::-1] if older else [_recommended(loop, newest, "Now")])
+
+
+def _in_objectives(loop: History, front: Front) -> _Axes:
+    return [text.objective(name, loop.units) for name in front.objectives[:2]], lambda point: point.objectives[:2]
+
+
+def _in_gains(loop: History, front: Front) -> _Axes:
+    """The first two terms in the controller's form, or without integral action, the first and an objective."""
+    keys = list(loop.in_form(front.points[0].gains))[:2]
+    has_integral = any(point.ki for point in front.points)
 
     def place(point: Point) -> list[float]:
         numbers = loop.in_form(point.gains)
         x, y = (numbers.get(key, math.nan) for key in keys)
         return [x, (y if point.ki else math.nan) if has_integral else point.objectives[-1]]
 
-    layers = [np.array([place(point) for point in front.points]) for front in shown]
-    stars = [place(front.recommendation) for front in shown[-2:] if front.recommendation]
-    live_chart.show(optimizer_charts.fronts(layers, titles, stars), "moved", name)
-    rows = [_recommended(loop, front, when) for front, when in zip(shown[::-1], ("After", "Before"), strict=False)]
-    with st.container(key="recommended"):
-        text.table(["Front", "Recommended"], rows[::-1] if older else [_recommended(loop, newest, "Now")])
+    return keys if has_integral else [keys[0], text.objective(front.objectives[-1], loop.units)], place
 
 
 def _recommended(loop: History, front: Front, when: str) -> list[str]:
