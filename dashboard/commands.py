@@ -72,7 +72,7 @@ def bar(feed: Feed, name: str) -> None:
             button("Resume", Command(name, "resume", question="Let gains and probes be sent again?"), blocked)
         else:
             button("Hold", Command(name, "hold"), blocked)
-        question = "Send the previous gains, or gentler ones if those are unsafe?"
+        question = "Go back to these gains?" if status.rollback else "No gains to go back to are known. Ask anyway?"
         button("Roll back", Command(name, "rollback", {}, question, status.rollback, loop), no_gains)
         no_probe = None if status.may_probe else "The loop file allows no probe."
         button("Probe", Command(name, "probe", question="Move the set point, to learn the plant?"), blocked or no_probe)

@@ -32,7 +32,7 @@ def show(feed: Feed) -> None:
         return
     commands.bar(feed, name)
     simulation_panel.show(feed, name)
-    section = st.segmented_control(
+    st.segmented_control(
         "Section",
         _SECTIONS,
         format_func=lambda key: _SECTIONS[key][0],
@@ -41,6 +41,7 @@ def show(feed: Feed) -> None:
         label_visibility="collapsed",
         width="stretch",
     )
+    section = st.session_state["loop-section"]
     _remember("section", section)
     _, question, answer = _SECTIONS[section]
     with st.container(key=f"section-{section}"):

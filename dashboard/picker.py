@@ -70,8 +70,10 @@ def show(feed: Feed, name: str) -> None:
                 st.button(label, on_click=st.session_state.__delitem__, args=(shown.slider,))
     with right:
         st.markdown(f"**Predicted responses** on model {front.model.id}")
-        slid = "picked" if shown.is_picked else "recommended"
-        comparison.predictions(loop, {"in use": loop.status.gains, "proposed": proposal, slid: point}, "picker")
+        tunings = {"in use": loop.status.gains, "proposed": proposal}
+        if all(loop.words(point.gains) != loop.words(other.gains) for other in tunings.values() if other):
+            tunings["picked" if shown.is_picked else "recommended"] = point  # or its lines would hide the other's
+        comparison.predictions(loop, tunings, "picker")
 
 
 def _followed(shown: _Shown | None, name: str, latest: History) -> _Shown | None:

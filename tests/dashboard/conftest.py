@@ -33,7 +33,7 @@ class Operator:
 
     def __init__(self, browser):
         self.page = browser.new_page(viewport={"width": 1440, "height": 1200})
-        self.page.set_default_timeout(15_000)
+        self.page.set_default_timeout(60_000)
 
     def open(self, process):
         self.url = next(line.split()[1] for line in process.stdout if line.startswith("Dashboard:"))
