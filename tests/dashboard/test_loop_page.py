@@ -94,14 +94,14 @@ def test_an_operator_retunes_an_esphome_node_in_its_own_gains(operator, client, 
 
     client.tell("incubator", "model", num=[0.1], den=[600, 1], delay=20)
     operator.section("Advice")
-    assert "factor of 3" in operator.sees("advice", "Approve the proposed gains")
+    operator.sees("advice", re.compile("Approve the proposed gains.*factor of 3.*0.24", re.S))
     gains = table(page.locator(".st-key-advice"))
     assert (gains["in use"][:2], gains["proposed"][:2]) == (["0.08", "0.0008"], ["0.24", "0.0024"])
     operator.sees("front", "proposed")
 
     operator.press("Approve")
     assert (table(dialog)["before"], table(dialog)["after"]) == (gains["in use"], gains["proposed"])
-    assert "factor of 3" in dialog.inner_text()
+    dialog.get_by_text("factor of 3").wait_for()
     dialog.locator(".js-line").nth(7).wait_for(state="attached")  # pv and op, of two steps, before and after
     dialog.get_by_label("Your name").fill("Ana")
     dialog.get_by_label("Note").fill(MARKUP)
@@ -120,6 +120,7 @@ def test_an_operator_retunes_an_esphome_node_in_its_own_gains(operator, client, 
     recommended = picked()
     page.get_by_role("slider").press("Home")
     operator.sees("front", "picked")
+    page.locator(".st-key-picked", has_not_text=f"kp {recommended:g},").wait_for()
     gentlest = picked()
     assert gentlest < recommended
     point = page.locator(".st-key-front .scatterlayer .trace").first.locator(".point").first
@@ -137,7 +138,7 @@ def test_an_operator_retunes_an_esphome_node_in_its_own_gains(operator, client, 
     page.locator(".st-key-limit-incubator-ms input").fill("1.45")
     page.keyboard.press("Enter")
     operator.press("Set preference")
-    assert "Ms at most 1.45" in dialog.inner_text()
+    dialog.get_by_text("Ms at most 1.45").wait_for()
     operator.confirm("at most 1.45")
     operator.sees("front", "preference")
 
