@@ -21,7 +21,7 @@ from streamopt.search.algorithms import label
 
 MOST_POINTS = 400  # of a front
 TRUE_FRONT = "True front"
-LEGEND = {"orientation": "h", "y": 1, "yanchor": "bottom", "title": ""}
+LEGEND = {"orientation": "h", "y": 0, "yref": "container", "yanchor": "bottom", "title": ""}
 QUICK = "--problems FDA1 dMOP2 --algorithms dnsga2-a osd-srs srs-plus --runs 5 --changes 30 --name quick --workers 1"
 QUICK_ABOUT = "It compares three algorithms on two moving test problems, in five runs of 30 changes each."
 

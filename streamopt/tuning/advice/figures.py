@@ -84,9 +84,9 @@ def response_figure(advice: Advice) -> go.Figure:
             figure.add_scatter(x=run.t[rows], y=y[rows], showlegend=k == 0, row=k // 2 + 1, col=k % 2 + 1, **style)
     figure.update_xaxes(title="time (s)", row=2).update_layout(
         yaxis_title="change in pv" if advice.start is None else "pv",
-        yaxis2_title="change in pv",
+        yaxis2={"title": "change in pv", "side": "right"},
         yaxis3_title="change in op" if rest is None else "op",
-        yaxis4_title="change in op",
+        yaxis4={"title": "change in op", "side": "right"},
     )
     return _styled(figure)
 
