@@ -1,17 +1,14 @@
 """Figures over time. Plotly reads markup in its labels, so text from MQTT is escaped."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import plotly.graph_objects as go
 
 from .messages import Event, Sample, Units
 from .text import with_unit
-
-if TYPE_CHECKING:
-    from streamopt.tuning.scoring.experiment import Response
 
 # Mid tones, which read on a light page and on a dark one.
 BLUE, GREY, ORANGE, GREEN, PURPLE, RED = "#2b7bd6", "#8a9099", "#e8820c", "#1fa060", "#9467bd", "#e0484d"
@@ -72,22 +69,6 @@ def trend(samples: Sequence[Sample], events: Sequence[Event], units: Units, axis
         yaxis2={"title": _title("op", "{op}", units), "domain": [0, 0.28]},
         shapes=marks,
         hovermode="x",
-    )
-
-
-def responses(by_name: Mapping[str, "Response"], units: Units, *, load: bool) -> go.Figure:
-    """pv above op after a set-point or a load step, for the gains in use and those picked."""
-    traces = []
-    for name, run in by_name.items():
-        colour, (pv, op) = GREEN if name == "in use" else RED, (run.load_pv, run.load_op) if load else (run.pv, run.op)
-        traces.append(_line(run.t, pv, name, colour, legendgroup=name))
-        traces.append(_line(run.t, op, name, colour, legendgroup=name, yaxis="y2", showlegend=False))
-    return figure(
-        traces,
-        340,
-        xaxis={"title": "time after the step (s)", "anchor": "y2"},
-        yaxis={"title": _title("Δ pv", "{pv}", units), "domain": [0.38, 1]},
-        yaxis2={"title": _title("Δ op", "{op}", units), "domain": [0, 0.3]},
     )
 
 

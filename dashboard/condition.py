@@ -8,6 +8,7 @@ from .feed import History
 from .text import sentence
 
 SILENCE = 25.0  # seconds without a status; the service sends one at least every 10
+START = 60.0  # seconds for which a loop may wait for its first input
 COLOURS = ("red", "orange", "violet", "blue", "green")  # the most pressing first
 _STATES = {
     "holding": "orange",
@@ -47,6 +48,8 @@ def condition(loop: History, *, connected: bool) -> Condition:
         return Condition("silent", "red", "The tuner has stopped reporting.", alive=False)
     if status.state == "waiting" and loop.simulation:
         return Condition("starting", "blue", "The simulated plant is about to start.")
+    if status.state == "waiting" and time.monotonic() - loop.began > START:
+        return Condition("waiting", "orange", status.reason)
     found = concerns(loop)
     colour = min([_STATES.get(status.state, "red"), *(concern.colour for concern in found)], key=COLOURS.index)
     return Condition(status.state.replace("_", " "), colour, status.reason)

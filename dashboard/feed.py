@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from bisect import bisect_left
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import ValidationError
@@ -46,6 +46,7 @@ class History:
     news: tuple[tuple[float, Event], ...] = ()
     spoke: float = -math.inf
     heard: float | None = None
+    began: float = field(default_factory=time.monotonic)
     form: Convention = Convention()  # noqa: RUF009
     ahead: float | None = None
     search: tuple[Event, ...] = ()

@@ -71,12 +71,7 @@ def _detect(loop: History, name: str) -> None:
         with st.container(key="detected"):
             text.table(["Change at", "Shift", "Threshold"], rows[::-1][:CHANGES])
             if any(look.shift == math.inf for look in looks):
-                lost = (
-                    "a point gained or lost a finite value"
-                    if loop.is_problem
-                    else "a tuning became unstable, or stable"
-                )
-                st.caption(f"Off the scale: {lost}.")
+                st.caption("Off the scale: a point crossed a limit, or gained or lost a finite value.")
 
 
 def _percent(share: float) -> str:

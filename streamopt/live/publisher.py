@@ -36,7 +36,11 @@ class Publisher:
     def looked(self, shift: float, threshold: float, *, changed: bool, what: str = "change") -> None:
         """Report what the sentries measured. JSON has no infinity, so such a shift is null."""
         measured = float(f"{shift:.4g}") if math.isfinite(shift) else None
-        moved = "some gained or lost a finite value" if measured is None else f"they shifted by {figure(100 * shift)} %"
+        moved = (
+            "some crossed a limit, or lost a finite value"
+            if measured is None
+            else f"they shifted by {figure(100 * shift)} %"
+        )
         text = f"The sentries noticed {'a' if changed else 'no'} {what}: {moved}"
         text += "." if measured is None else f", against a threshold of {figure(100 * threshold)} %."
         kind = "change_detected" if changed else "no_change"

@@ -20,6 +20,7 @@ class Sentries:
 
     def __init__(self) -> None:
         self.shift = 0.0
+        self.objective_shift = 0.0  # that of the objectives alone, where they were finite both times
         self.noise = 0.0
         self.unmoved = 0.0  # the share of them that saw no more than noise
         self._turn = 0
@@ -43,13 +44,17 @@ class Sentries:
         found = run.evaluate(population.x.take(np.append(rows, rows[:repeats]) if repeats else rows, axis=0))
         run.sentries = rows, found[np.arange(count)] if repeats else found
         if found.f.shape[1] != population.f.shape[1] or found.g.shape[1] != population.g.shape[1]:
-            self.shift, self.unmoved = np.inf, 0.0
+            self.shift, self.objective_shift, self.unmoved = np.inf, 0.0, 0.0
+            if (objectives := found.f.shape[1]) == population.f.shape[1]:  # only the number of constraints differs
+                spans = _spans(population.f, population.violation)
+                self.objective_shift = _shift(population.f, rows, found.f, spans, objectives, 0.0)[0]
             return
         before, after = _values(population), _values(found)
         spans = _spans(before, population.violation)
         if repeats:
             self._learn(after[:repeats], after[count:], spans)
-        self.shift, self.unmoved = _shift(before, rows, after, spans, found.f.shape[1], self.threshold)
+        shifts = _shift(before, rows, after, spans, found.f.shape[1], self.threshold)
+        self.objective_shift, self.shift, self.unmoved = shifts
         self._in_doubt = self.shift > LEAST
 
     def _learn(self, first: Array, second: Array, spans: Array) -> None:
@@ -96,16 +101,18 @@ def _spans(values: Array, violation: Array) -> Array:
 @njit(cache=True, nogil=True)
 def _shift(
     before: Array, rows: Array, after: Array, spans: Array, objectives: int, least: float
-) -> tuple[float, float]:
-    """The mean shift in the objectives or, if larger, in the constraints; and the share that moved `least` at most."""
+) -> tuple[float, float, float]:
+    """The mean shift in the objectives, the larger of that and the constraints', and the share within `least`."""
     in_f = in_g = unmoved = 0.0
+    any_flipped = False
     for k in range(len(rows)):
-        f = g = 0.0
+        f, g, flipped = 0.0, 0.0, False
         for j in range(len(spans)):
             old, new = before[rows[k], j], after[k, j]
-            square = ((new - old) / spans[j]) ** 2 if np.isfinite(old) else 0.0
-            square = np.inf if np.isfinite(old) != np.isfinite(new) else square
+            square = ((new - old) / spans[j]) ** 2 if np.isfinite(old) and np.isfinite(new) else 0.0
+            flipped |= np.isfinite(old) != np.isfinite(new)
             f, g = (f + square, g) if j < objectives else (f, g + square)
         in_f, in_g = in_f + np.sqrt(f), in_g + np.sqrt(g)
-        unmoved += np.sqrt(max(f, g)) <= least
-    return max(in_f, in_g) / len(rows), unmoved / len(rows)
+        unmoved += np.sqrt(max(f, g)) <= least and not flipped
+        any_flipped |= flipped
+    return in_f / len(rows), np.inf if any_flipped else max(in_f, in_g) / len(rows), unmoved / len(rows)

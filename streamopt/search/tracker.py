@@ -112,8 +112,13 @@ class Tracker:
 
     @property
     def shift(self) -> float:
-        """How far the sentries' values moved in the last generation, as a share of the population's range."""
-        return self._sentries.shift
+        """How far the sentries' values moved in the last generation, as a share of the population's range.
+
+        It is the objectives' shift if that shows a change. Otherwise constraints count too, and it is infinite if a
+        value became finite, or ceased to be.
+        """
+        sentries = self._sentries
+        return sentries.objective_shift if sentries.objective_shift > self.threshold else sentries.shift
 
     @property
     def preference(self) -> Sphere | None:
@@ -384,9 +389,9 @@ class Tracker:
 
     def _is_drift(self) -> bool:
         """Whether this change is slight, or one of a close series and no jump beside the others."""
-        is_close = self.generation - self._changed_at <= CLOSELY
-        is_drift = self.shift < (min(STEADY, max(0.02, 5 * self._usual_shift)) if is_close else SLIGHT)
-        self._changed_at, self._usual_shift = self.generation, max(min(self.shift, STEADY), 0.8 * self._usual_shift)
+        is_close, shift = self.generation - self._changed_at <= CLOSELY, self._sentries.shift
+        is_drift = shift < (min(STEADY, max(0.02, 5 * self._usual_shift)) if is_close else SLIGHT)
+        self._changed_at, self._usual_shift = self.generation, max(min(shift, STEADY), 0.8 * self._usual_shift)
         return is_drift
 
     def _guesses(self, env: Any) -> Array:

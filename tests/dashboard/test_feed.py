@@ -95,9 +95,9 @@ def test_samples_are_bounded_merged_and_start_again_with_the_clock():
 def test_the_trend_marks_changes_and_retunes_and_breaks_at_an_outage():
     events = [("change_detected", 5), ("change_detected", 15), ("gains_sent", 17), ("model_accepted", 16)]
     loop = heard(trend([10, 11, 12, 20]), *(("events", {"kind": kind, "t": t, "text": ""}) for kind, t in events))
-    traces = charts.trend(loop.samples, loop.events, Units()).data
-    assert {trace.name: trace.x for trace in traces[3:]} == {"plant change": (15, 15, None), "retune": (17, 17, None)}
-    assert np.isnan(traces[1].y).tolist() == [False, False, False, True, False]
+    figure = charts.trend(loop.samples, loop.events, Units())
+    assert {mark.name: mark.x0 for mark in figure.layout.shapes} == {"plant change": 15, "retune": 17}
+    assert np.isnan(figure.data[1].y).tolist() == [False, False, False, True, False]
 
 
 @pytest.mark.parametrize("leaf", ["trend", "history", "front", "status", "events"])

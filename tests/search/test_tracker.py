@@ -245,3 +245,14 @@ def test_own_parts():
 def test_bad_input(attempt, words):
     with pytest.raises(InputError, match=words):
         attempt()
+
+
+def test_the_shift_stays_a_figure_when_some_values_cease_to_be_finite():
+    def objectives(x, env):
+        f = np.column_stack([x[:, 0], 1 - x[:, 0]]) + env
+        return np.where(x[:, :1] > 1 - env, np.nan, f)
+
+    tracker = Tracker(Problem(objectives, [0], [1]), seed=0)
+    for env in [0] * 20 + [0.5]:
+        tracker.step(env)
+    assert tracker.shift == pytest.approx(0.5 * 2**0.5 / 2, abs=0.1)  # half of the sentries move by (0.5, 0.5)
