@@ -48,11 +48,11 @@ class Flow(Process):
         super().__init__(steady=True)
         self.work, self.delay, self.leak = work, rng.uniform(1.5, 2.5), 1 / rng.uniform(3, 5)
         self.gains = rng.uniform(0.8, 1.1) * np.array([1, rng.uniform(1.5, 1.7)])
-        self.describe_gains = rng.uniform(100, 140)
-        self.offset = rng.uniform(0, self.describe_gains)
+        self.spell = rng.uniform(100, 140)
+        self.offset = rng.uniform(0, self.spell)
 
     def changes(self, t):
-        return 0 if self.work == "idle" else int((t + self.offset) / self.describe_gains)
+        return 0 if self.work == "idle" else int((t + self.offset) / self.spell)
 
     def setpoint(self, t):
         return super().setpoint(t + self.offset)

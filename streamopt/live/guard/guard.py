@@ -148,7 +148,8 @@ class Guard:
         if self._design is None:
             raise RefusalError("there is no model to check gains on")
         proposal = self._undo(self._design) if command.action == "rollback" else self._named(self._design, command)
-        if obstacle := self.telemetry.trouble if command.action == "rollback" else self._obstacle(proposal.rollback):
+        obstacle = self.telemetry.trouble if command.action == "rollback" else self._obstacle(self._retreats(proposal))
+        if obstacle:
             raise RefusalError(obstacle)
         if command.action == "apply":
             self._closed_model, self._trusted = self.model_id, proposal.gains
@@ -162,7 +163,7 @@ class Guard:
         if pending := self.delivery.pending_gains:
             fields = "" if self._loop.signals else f" as {'parallel ' * self._converts}kp, ki and kd"
             return "confirming", f"Waiting for the telemetry to echo {self._publisher.words(pending)}{fields}."
-        if self.proposal and not self._obstacle(self.proposal.rollback):
+        if self.proposal and not self._obstacle(self._retreats(self.proposal)):
             return "proposing", f"{self._next_step(self.proposal)}: {self.proposal.reason}."
         if self._outside and not self._veto:
             return (
@@ -206,6 +207,11 @@ class Guard:
         size = bump(self._loop, self.delivery.in_use, proposal.gains, self._op)
         return 0.0 if proposal.urgent or size <= self._loop.guard.max_bump else max(round(size, 1), 0.1)
 
+    def _retreats(self, proposal: Proposal) -> bool:
+        """Whether it goes back, or to gentler gains on the way to another region. Neither waits for a doubt to end."""
+        new, old = proposal.gains, self.delivery.in_use
+        return proposal.rollback or (self._at_once and abs(new.kp) <= abs(old.kp) and abs(new.ki) <= abs(old.ki))
+
     def _obstacle(self, rollback: bool) -> str | None:
         if self.held:
             return "an operator holds the loop; send resume to release it"
@@ -248,9 +254,9 @@ class Guard:
     def release(self) -> None:
         """Send the proposal if the mode, the telemetry and the dwell time allow."""
         proposal, rules, t = self.proposal, self._loop.guard, self._publisher.t
-        if self._loop.mode != "auto" or not proposal or proposal.needs_person or self._obstacle(proposal.rollback):
+        if self._loop.mode != "auto" or not proposal or proposal.needs_person:
             return
-        if self._excess_bump(proposal):
+        if self._obstacle(self._retreats(proposal)) or self._excess_bump(proposal):
             return
         dwell = DWELL * self.settling if rules.dwell is None else rules.dwell
         if proposal.urgent or self._changed_at is None or (t is not None and t - self._changed_at >= dwell):

@@ -25,6 +25,7 @@ from streamopt.tuning.reduction import reduce
 # Sizes are of the difference between two frequency responses' logarithms, around crossover: 0.1 is 10 % or 6°.
 SAME = 0.15  # what a plant may differ by from move to move, beyond the noise, and be the same
 VAGUE, USABLE = 0.3, 0.2  # the largest standard error of a stretch that says anything, and of a model
+STRONGER = 0.2  # the most by which the plant may exceed the model where it counts as known
 POOLED = 5  # stretches
 MIN_FIT = 50.0
 TEST = "Step the set point by ten times the noise or more and let pv settle, step op in manual, or send probe."
@@ -170,7 +171,9 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
             _Memory(new, support, rate=memory.rate),
             refines=True,
         )
-    extent = last.extent if last.error < SAME else None  # a vague stretch would bear anything out
+    # A vague stretch would bear anything out. To widen the known range, it must rule out a much stronger plant there.
+    stronger = float(difference(last.best.model, known.model, last.band).real.mean())
+    extent = last.extent if last.error < SAME and stronger + last.error < STRONGER else None
     return Lesson(
         "confirmed",
         "The last stretch bore the model out.",

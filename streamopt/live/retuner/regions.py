@@ -197,4 +197,5 @@ class Regions:
         """Whether a set point is within the region's, or takes op no further from there than the margin."""
         sp = self._last.sp if sp is None else sp
         reach = OP_MARGIN * self._span * abs(region.estimate.model.gain)
+        reach = max(reach - region.extent.sp_range / 2, reach / 2)  # the model is that of the range's middle
         return not region.extent.sp_beyond(sp, sp) > min(reach, SP_MARGIN * region.extent.sp_range or reach)
