@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from streamopt.tuning.advice.result import Advice, Tuning
@@ -60,7 +60,7 @@ def _margins(row: Tuning) -> str:
 def _margin_cells(row: Tuning) -> list[str]:
     if math.isinf(row.scores.get("ms", math.inf)):
         return ["-"] * 3
-    words = {"gain": figure, "phase": "{:.0f}°".format, "delay": duration}
+    words: dict[str, Callable[[float], str]] = {"gain": figure, "phase": "{:.0f}°".format, "delay": duration}
     return [words[key](value) if math.isfinite(value) else "unlimited" for key, value in row.margins.items()]
 
 
