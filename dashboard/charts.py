@@ -16,7 +16,7 @@ MARKS = {  # the thin one last, to show where two fall at once
     "gains_sent": ("retune", {"color": GREEN, "width": 2}),
     "rollback": ("rollback", {"color": RED, "width": 2}),
     "gains_changed": ("changed at the device", {"color": GREY, "width": 2, "dash": "dash"}),
-    "change_detected": ("plant change", {"color": ORANGE, "width": 1.5, "dash": "dot"}),
+    "change_detected": ("change detected", {"color": ORANGE, "width": 1.5, "dash": "dot"}),
 }
 GAP = 5  # usual steps between samples, beyond which the record is broken
 

@@ -111,11 +111,13 @@ def _decide(feed: Feed, command: Command) -> None:
     text.line(command.loop, "blue", command.question)
     if command.tuning:
         comparison.gains(command.seen, command.change)
+        for sentence in comparison.costs(command.seen, command.change):
+            st.text(sentence)
     for sentence in comparison.shortfall(command.tuning if isinstance(command.tuning, Proposal) else None):
         st.text(sentence)
     signed = {}
     if command.action != "preference":
-        signed["name"] = st.text_input("Your name (optional)", st.session_state.get("operator", ""), max_chars=64)
+        signed["name"] = st.text_input("Your name (optional)", st.session_state.get("operator", ""), max_chars=60)
         signed["note"] = st.text_input("Note (optional)", max_chars=200)
     with st.container(horizontal=True):
         if st.button("Confirm", type="primary"):

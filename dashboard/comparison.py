@@ -19,6 +19,7 @@ from .messages import Proposal, Tuning, Units
 from .prediction import design_of
 
 Tunings = Mapping[str, Tuning | None]  # by their names in `COLOURS`; None is left out
+_WATCHED = "ms", "overshoot", "settling_time", "noise_gain"
 
 
 def gains(loop: History, tunings: Tunings) -> None:
@@ -37,9 +38,30 @@ def shortfall(proposal: Proposal | None) -> list[str]:
     return [text.sentence(f"They stop short of the recommended gains (★), as {why}")] if why else []
 
 
+def costs(loop: History, tunings: Tunings) -> list[str]:
+    """The sentence on what is predicted to get clearly worse from the first tuning to the second, if anything is."""
+    given = [tuning.gains for tuning in tunings.values() if tuning][:2]
+    if len(given) < 2 or not _can_predict(loop):
+        return []
+    try:
+        scores = design_of(loop.fronts[-1], loop.status).score(given)
+    except StreamoptError:
+        return []
+    worse = [
+        f"{text.objective(name, loop.units)} from {text.number(scores[name][0])} to {text.number(scores[name][1])}"
+        for name in _WATCHED
+        if 1.2 * scores[name][0] < scores[name][1] < math.inf
+    ]
+    return [f"The price: {'; '.join(worse)}."] if worse else []
+
+
+def _can_predict(loop: History) -> bool:
+    return bool(loop.fronts and loop.status.goal and loop.fronts[-1].model.id == loop.status.model)
+
+
 def predictions(loop: History, tunings: Tunings, key: str) -> None:
     given = {name: tuning for name, tuning in tunings.items() if tuning}
-    if not (given and loop.fronts and loop.status.goal and loop.fronts[-1].model.id == loop.status.model):
+    if not (given and _can_predict(loop)):
         st.caption("Nothing can be predicted until there is a front for the present model.")
         return
     try:
@@ -85,7 +107,7 @@ def _responses(design: Design, tunings: dict[str, Tuning], units: Units) -> go.F
 
 def _figures(design: Design, tuning: Tuning, units: Units) -> dict[str, str]:
     scores, margin = design.score(tuning.gains), margins(design.model, design.controller, tuning.gains)
-    names = dict.fromkeys([*design.goal.objectives, "ms", "overshoot", "settling_time", "noise_gain"])
+    names = dict.fromkeys([*design.goal.objectives, *_WATCHED])
     values = {text.objective(name, units): scores[name][0] for name in names}
     values |= {"gain margin (×)": margin.gain, "phase margin (°)": margin.phase}
     endless = "unstable" if scores["ms"][0] == math.inf else "∞"

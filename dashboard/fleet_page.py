@@ -50,6 +50,8 @@ def _live(feed: Feed, wanted: str) -> None:
         return
     counts = Counter(now.colour for *_, now in rows)
     st.html(" ".join(text.badge(f"{counts[c]} {words}", c) for c, words in _GROUPS.items() if counts[c]))
+    if simulated := [name for name, loop, _ in rows if loop.simulation]:
+        st.text(f"Simulated: {', '.join(simulated)}. Open a loop to follow it, and to change its plant.")
     cells = (_cells(*row) for row in rows)
     words = ((row, f"{name} {now.label} {row[2]} {row[3]}") for row, (name, _, now) in zip(cells, rows, strict=True))
     heads = ["Loop", "State", "Findings", "Mode", "Age of data", "Possible improvement", "What it is doing"]

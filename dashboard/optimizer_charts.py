@@ -75,9 +75,8 @@ def fronts(layers: Sequence[np.ndarray], titles: Sequence[str], stars: Sequence[
     traces += [_dots(rows, "before", ORANGE, 6) for rows in older[-1:]]
     traces.append(_dots(newest, "after" if older else "front", BLUE, 7))
     arrows = []
-    if len(stars):
-        star = {"color": [ORANGE, BLUE][-len(stars) :], "size": 17, "symbol": "star", "line": {"width": 1}}
-        traces.append(_dots(np.array(stars), "recommended", GREY, 0).update(marker=star))
+    for point, name, colour in zip(stars[::-1], ("recommended now", "and before"), (BLUE, ORANGE), strict=False):
+        traces.append(_dots(np.array([point]), name, colour, 17).update(marker_symbol="star"))
     if len(stars) == 2:
         (ax, ay), (x, y) = stars
         arrow = {"arrowhead": 2, "arrowwidth": 2, "arrowcolor": GREY, "standoff": 9, "startstandoff": 9, "text": ""}

@@ -54,7 +54,10 @@ def _doing(loop: History) -> list[str]:
     said = [f"The algorithm is {label(loop.status.algorithm)}."] if loop.status.algorithm else []
     if loop.fronts and loop.fronts[-1].points and loop.status.state != "offline":
         front = loop.fronts[-1]
-        said.append(f"It {'has found' if front.converged else 'is refining'} the front for model {front.model.id}.")
+        doing = "has found the best tunings for model {}, and rests until the plant changes"
+        said.append(
+            f"It {doing if front.converged else 'is searching for tunings for model {}'}.".format(front.model.id)
+        )
     return [" ".join(said)] if said else []
 
 

@@ -33,7 +33,7 @@ def show(feed: Feed, name: str) -> None:
 def _change(feed: Feed, name: str, told: Account) -> None:
     st.text("Change the plant:")
     for condition in (*dict.fromkeys(filter(None, told.conditions)), None):
-        label = text.verbatim(condition) if condition else "on its own"
+        label = text.verbatim(condition) if condition else "let it drift"
         if st.button(label, key=f"simulate-{condition or ''}", disabled=condition == told.held):
             try:
                 feed.send(name, "simulate", {"condition": condition})

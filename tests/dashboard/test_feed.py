@@ -96,7 +96,7 @@ def test_the_trend_marks_changes_and_retunes_and_breaks_at_an_outage():
     events = [("change_detected", 5), ("change_detected", 15), ("gains_sent", 17), ("model_accepted", 16)]
     loop = heard(trend([10, 11, 12, 20]), *(("events", {"kind": kind, "t": t, "text": ""}) for kind, t in events))
     figure = charts.trend(loop.samples, loop.events, Units())
-    assert {mark.name: mark.x0 for mark in figure.layout.shapes} == {"plant change": 15, "retune": 17}
+    assert {mark.name: mark.x0 for mark in figure.layout.shapes} == {"change detected": 15, "retune": 17}
     assert np.isnan(figure.data[1].y).tolist() == [False, False, False, True, False]
 
 

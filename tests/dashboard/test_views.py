@@ -91,7 +91,7 @@ def test_an_operator_sees_what_changed_and_what_the_optimizer_did(operator, star
         operator.sees(key, MARKUP)
     assert drawn(page, "models", "data.map(trace => trace.y[0])") == pytest.approx([1.7, 30, 5])
     marks = drawn(page, "trend", "layout.shapes.map(mark => [mark.name, mark.x0.slice(11, 19)])")
-    assert marks == [["retune", in_india(now - 190)], ["plant change", in_india(now - 200)]]
+    assert marks == [["retune", in_india(now - 190)], ["change detected", in_india(now - 200)]]
     page.get_by_text("All events").click()
     operator.sees("events", MARKUP)
     assert page.locator(".js-plotly-plot a, .so-table a").count() == 0

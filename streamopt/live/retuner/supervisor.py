@@ -296,7 +296,7 @@ class Supervisor:
             return "waiting", "Waiting for telemetry or a model. If one is sent, check its topic and access rules."
         if self._estimate is None or self._guard.doubted:
             return "learning", "Probing the plant." if self._probe.running else self._objection or self._learner.advice
-        return "tuned", f"The front is up to date with model {self._model_id}, and calls for no change of gains."
+        return "tuned", f"No change of gains is called for. They were checked on model {self._model_id}."
 
     def _appraisal(self) -> dict[str, Any]:
         """How the gains in use do on the present model. They are scored once for each design."""
