@@ -10,9 +10,12 @@ import typer
 
 from streamopt import notice
 from streamopt.cli.bench import ListsCommand, bench
+from streamopt.cli.bridge import bridge
 from streamopt.cli.catalogue import catalogue
+from streamopt.cli.check import check
 from streamopt.cli.demo import demo
 from streamopt.cli.diagnose import diagnose
+from streamopt.cli.init import init
 from streamopt.cli.live import dashboard, run, simulate
 from streamopt.cli.recordings import audit, replay
 from streamopt.cli.track import track
@@ -26,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate, dashboard, tune, diagnose, track, replay, audit):
+for command in (demo, init, check, run, bridge, simulate, dashboard, tune, diagnose, track, replay, audit):
     app.command(cls=GroupedCommand if command is tune else None)(command)
 app.command(cls=ListsCommand)(bench)
 app.command("list")(catalogue)

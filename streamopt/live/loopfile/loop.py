@@ -10,6 +10,7 @@ from typing import Any, Self
 from pydantic import ValidationError
 
 from streamopt.errors import InputError, RefusalError, unknown
+from streamopt.live.loopfile.plc import PlcTable, check_plc
 from streamopt.live.loopfile.tables import (
     ControllerTable,
     GuardTable,
@@ -64,6 +65,8 @@ class Loop:
     signals: SignalsTable | None
     send: SendTable | None
     text: str
+    plc: PlcTable | None = None
+    home_assistant: bool | str = False
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -77,6 +80,7 @@ class Loop:
     def from_keys(cls, keys: dict[str, Any], text: str = "") -> Self:
         try:
             file = LoopFile.model_validate(keys)
+            plc = None if file.plc is None else PlcTable.model_validate(file.plc)
         except ValidationError as error:
             raise InputError(explain(error)) from None
         if not 0 < len(file.name) <= 64 or not file.name.isprintable() or set(file.name) & set("/+#"):
@@ -90,7 +94,7 @@ class Loop:
         except InputError as error:
             raise InputError(f"controller: {error}") from None
         _check_device(file, convention, controller, gains)
-        return cls(
+        loop = cls(
             name=file.name,
             mode=file.mode,
             algorithm=file.algorithm,
@@ -107,7 +111,11 @@ class Loop:
             signals=file.signals,
             send=file.send,
             text=text,
+            plc=plc,
+            home_assistant=file.home_assistant,
         )
+        check_plc(loop)
+        return loop
 
     def rounded(self, gains: Gains) -> Gains:
         """The gains that the device will run and echo if it is sent these; RefusalError if it cannot take them."""

@@ -188,6 +188,8 @@ class LoopFile(Table):
     probe: ProbeTable | None = None
     signals: SignalsTable | None = None
     send: SendTable | None = None
+    plc: dict[str, Any] | None = None
+    home_assistant: bool | Topic = False
 
 
 def explain(error: ValidationError) -> str:

@@ -1,0 +1,5 @@
+"""`streamopt bridge`."""
+
+
+def bridge() -> None:
+    raise NotImplementedError

@@ -1,0 +1,5 @@
+"""`streamopt check`."""
+
+
+def check() -> None:
+    raise NotImplementedError

@@ -1,0 +1,5 @@
+"""`streamopt init`."""
+
+
+def init() -> None:
+    raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Announcing a loop to Home Assistant by MQTT discovery."""
