@@ -59,6 +59,10 @@ class Point(Table):
         """How many Modbus addresses it takes."""
         return 1 if self.is_bit else WORDS[self.type]
 
+    @property
+    def places(self) -> list[object]:
+        return [self.node] if self.address is None else [(self.area, self.address + n) for n in range(self.size)]
+
 
 class PlcTable(Table):
     url: str
@@ -108,7 +112,7 @@ class PlcTable(Table):
 
     def beside(self, folder: Path) -> Self:
         """The same table, with relative paths taken from this folder."""
-        paths = {key: str(folder / os.path.expanduser(path)) for key in _FILES if (path := getattr(self, key))}
+        paths = {key: str(folder / path) for key in _FILES if (path := getattr(self, key))}
         return self.model_copy(update=paths)
 
     def password(self) -> str | None:
@@ -132,6 +136,8 @@ def check_plc(loop: Any) -> None:
     try:
         if loop.signals or loop.send:
             raise InputError("the bridge uses streamopt's own topics. Remove [signals] and [send].")
+        if loop.probe:
+            raise InputError("the bridge never moves the set point, so it cannot probe. Remove [probe].")
         _check_url(loop.plc)
         _check_gains(loop.plc, loop)
         _check_points(loop.plc)
@@ -189,9 +195,7 @@ def _check_points(plc: PlcTable) -> None:
             raise InputError(f'{name} needs area = "coil" or "discrete", a bit, or a type.')
         if plc.write and name in plc.gains and point.area != "holding":
             raise InputError(f"{name} cannot be written in the {point.area} area. Give a holding register.")
-        for place in (
-            [point.node] if point.address is None else [(point.area, point.address + n) for n in range(point.size)]
-        ):
+        for place in point.places:
             if (other := places.setdefault(place, name)) != name:
                 wide = "" if point.node else " A float32, the default type, takes two registers."
                 raise InputError(f"{other} and {name} overlap. Give each its own place.{wide}")
