@@ -10,12 +10,14 @@ from typing import Any
 from streamopt.errors import InputError
 from streamopt.live.intake import payloads
 from streamopt.live.intake.clock import Clock
+from streamopt.live.intake.missing import NOTHING, Missing, explain, stopped
 from streamopt.live.intake.signals import Signals
 from streamopt.live.intake.types import Input, Rejected, Sample
 from streamopt.live.loopfile import Loop
 
 STUCK = 30  # messages in a row without a new sample, after which the device's clock is reported
 SLICE = 50  # samples of a list, which take about half a millisecond
+_NATIVE_KEYS = {"v", "t", "sp", "pv", "op", "kp", "ki", "kd", "tf", "manual"}
 # These hold until they are replaced, so they may be retained.
 _STANDING: dict[str, Callable[[Any], Input]] = {"model": payloads.model, "preference": payloads.preference}
 
@@ -26,12 +28,14 @@ class Parser:
     def __init__(self, loop: Loop, t: float | None = None) -> None:
         self._counts: Counter[str] = Counter()
         self._leaves = {f"streamopt/{loop.name}/{leaf}": leaf for leaf in ("telemetry", "command", *_STANDING)}
-        self._signals = Signals(loop.signals, loop.convention, self._counts) if loop.signals else None
+        self._signals = Signals(loop.signals, loop, self._counts) if loop.signals else None
         self._loop = loop
         self.restart(t)
         self._waits: deque[float] = deque(maxlen=15)
         self._reported: set[str] = set()
         self._fruitless = 0
+        self._item: Any = NOTHING  # the last of native telemetry, or the error that it gave
+        self._echoed = False
         self.command_topic = f"streamopt/{loop.name}/command"
         self.readings = [f"streamopt/{loop.name}/telemetry", *(self._signals.topics if self._signals else ())]
         self._pv_topic = loop.signals.sources["pv"].topic if loop.signals else self.readings[0]
@@ -56,6 +60,32 @@ class Parser:
     def interval(self) -> float | None:
         """The usual wall seconds between telemetry messages, or None while unknown."""
         return median_high(self._waits) if len(self._waits) >= 2 else None
+
+    def values(self) -> dict[str, Any]:
+        """The latest value of each signal that has arrived."""
+        if self._signals:
+            return self._signals.values()
+        item = self._item if isinstance(self._item, dict) else {}
+        return {key: value for key, value in item.items() if key in _NATIVE_KEYS - {"v", "tf"}}
+
+    def missing(self, *, silent: bool = False, strict: bool = False) -> list[Missing]:
+        """The signals that are not arriving just now. `silent` says that samples have stopped, by the wall clock.
+
+        Native telemetry may leave out sp and the gains. They are missed once they have come, or if the message has a
+        key that may be meant for them. With `strict`, so are gains that the loop would need as an echo.
+        """
+        if self._signals:
+            return self._signals.missing(silent=silent)
+        topic, item, names = self.readings[0], self._item, ["pv", "op"]
+        if isinstance(item, dict):
+            strange = not item.keys() <= _NATIVE_KEYS
+            had_sp = self._counts["samples"] > self._counts["missing_sp"]
+            names += ["sp"] * ((strange or had_sp or "sp" in item) and not payloads.flag(item.get("manual")))
+            needs_echo = self._loop.guard.echo and self._loop.mode != "advise"
+            names += ["kp"] * (needs_echo and (strange or strict or self._echoed or "kp" in item))
+            names = [name for name in names if math.isnan(payloads.reading(item.get(name)))]
+        found = [explain(name, topic, (name,), item) for name in names]
+        return found or ([stopped(name, topic, (name,)) for name in ("pv", "op")] if silent else [])
 
     def read(self, topic: str, payload: bytes, retained: bool, arrival: float) -> list[Input]:
         """The inputs in one message. What cannot be used becomes a Rejected; other topics are ignored."""
@@ -108,8 +138,12 @@ class Parser:
     def _native(self, topic: str, payload: bytes, arrival: float) -> Iterator[list[Input]]:
         if self._signals:
             raise InputError("this loop takes its readings from the topics in [signals]")
-        message = payloads.decode(payload)
-        samples, faults = [], []
+        try:
+            message = payloads.decode(payload)
+        except InputError as error:
+            self._item = InputError(str(error))  # without the traceback, which holds the payload
+            raise
+        samples, faults, item = [], [], self._item
         for n, item in enumerate(message if isinstance(message, list) else [message], 1):
             try:
                 samples.append(payloads.sample(item))
@@ -117,10 +151,12 @@ class Parser:
                 faults.append(str(error))
             if n % SLICE == 0:
                 yield []
+        self._item = item
         if faults:
             self._counts["rejected"] += len(faults) - 1
             yield [self._reject(topic, faults[0])]
         if samples:
+            self._echoed = self._echoed or samples[-1].gains is not None
             yield from self._timed(topic, samples, arrival)
         elif faults:
             yield self._no_reading()
