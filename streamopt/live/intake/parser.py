@@ -35,7 +35,7 @@ class Parser:
         self._reported: set[str] = set()
         self._fruitless = 0
         self._item: Any = NOTHING  # the last of native telemetry, or the error that it gave
-        self._echoed = False
+        self._echoed = self._whole = False
         self.command_topic = f"streamopt/{loop.name}/command"
         self.readings = [f"streamopt/{loop.name}/telemetry", *(self._signals.topics if self._signals else ())]
         self._pv_topic = loop.signals.sources["pv"].topic if loop.signals else self.readings[0]
@@ -77,6 +77,8 @@ class Parser:
         if self._signals:
             return self._signals.missing(silent=silent)
         topic, item, names = self.readings[0], self._item, ["pv", "op"]
+        if self._whole and not silent:
+            return []
         if isinstance(item, dict):
             strange = not item.keys() <= _NATIVE_KEYS
             had_sp = self._counts["samples"] > self._counts["missing_sp"]
@@ -141,7 +143,7 @@ class Parser:
         try:
             message = payloads.decode(payload)
         except InputError as error:
-            self._item = InputError(str(error))  # without the traceback, which holds the payload
+            self._item, self._whole = InputError(str(error)), False  # a copy: a traceback would hold the payload
             raise
         samples, faults, item = [], [], self._item
         for n, item in enumerate(message if isinstance(message, list) else [message], 1):
@@ -151,12 +153,14 @@ class Parser:
                 faults.append(str(error))
             if n % SLICE == 0:
                 yield []
-        self._item = item
+        self._item, self._whole = item, False
         if faults:
             self._counts["rejected"] += len(faults) - 1
             yield [self._reject(topic, faults[0])]
         if samples:
-            self._echoed = self._echoed or samples[-1].gains is not None
+            _, sp, pv, op, gains, *_ = samples[-1]
+            if gains:
+                self._echoed, self._whole = True, not (faults or math.isnan(sp + pv + op))
             yield from self._timed(topic, samples, arrival)
         elif faults:
             yield self._no_reading()

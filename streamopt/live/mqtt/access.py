@@ -54,7 +54,7 @@ class _Trial:
         client.on_connect = lambda _c, _u, _f, code, limits: self._answers.update(connect=(code, limits))
         client.on_subscribe = lambda _c, _u, number, codes, _p: self._answers.update({number: codes})
         client.on_publish = lambda _c, _u, number, code, _p: self._answers.update({number: code})
-        client.on_message = lambda _c, _u, m: self._heard.add((m.topic, m.payload[:1000], bool(m.retain)))
+        client.on_message = lambda _c, _u, m: self._heard.add((m.topic, bytes(m.payload[:1000]), bool(m.retain)))
 
     def connect(self) -> bool:
         try:

@@ -9,6 +9,7 @@ from typing import Any
 
 from streamopt.errors import InputError, unknown
 from streamopt.live.intake import payloads
+from streamopt.live.intake.missing import Missing, with_missing
 from streamopt.live.intake.parser import Parser
 from streamopt.live.loopfile import Loop, load_loop
 from streamopt.live.mqtt.encoding import encode
@@ -33,6 +34,8 @@ class Retuner:
         self._topics = {topic.removeprefix(f"streamopt/{loop.name}/"): topic for topic in self._parser.topics}
         self._published: list[tuple[str, dict[str, Any]]] = []
         self._stamp: float | None = None
+        self._status: dict[str, Any] = {}
+        self._missing: list[Missing] = []
         self._supervisor = Supervisor(loop, self._publish)
         complete(self._supervisor.start())
 
@@ -46,10 +49,15 @@ class Retuner:
             raise unknown("leaf", str(leaf), self._topics)
         for item in self._parser.read(self._topics[leaf], _as_bytes(payload), False, self._arrival(payload)):
             complete(self._supervisor.handle(item))
+        if self._parser.missing() != self._missing:
+            self._publish("status", self._status)
         published, self._published = self._published, []
         return published
 
     def _publish(self, leaf: str, payload: dict[str, Any]) -> None:
+        if leaf == "status":
+            self._status, self._missing = payload, self._parser.missing()
+            payload = with_missing(payload, self._missing)
         self._published.append((leaf, json.loads(encode(payload))))  # a copy, which the caller may change
 
     def _arrival(self, payload: Any) -> float:

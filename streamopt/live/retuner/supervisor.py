@@ -63,6 +63,7 @@ class Supervisor:
         self._regions = Regions(state.get("regions", []), schedule=loop.guard.schedule)
         self._searched_for: tuple[float | None, object] = None, None  # the limit on noise, and the measured controller
         self._objection: str | None = None
+        self._lacks: str | None = None  # the reading that the last sample was without
         self._last_status: object = None
         self._target: tuple[Design, Gains | None] | None = None
         self._appraised: tuple[Gains, dict[str, Any]] | None = None
@@ -121,6 +122,7 @@ class Supervisor:
         guard, regions, self._publisher.t = self._guard, self._regions, sample.t
         gains, swung, held = guard.delivery.in_use, guard.oscillating, regions.held
         guard.observe(sample)
+        self._lacks = "pv" if math.isnan(sample.pv) else "op" if math.isnan(sample.op) else None
         if guard.delivery.in_use != gains:
             self._monitor.restart()
         self._monitor.add(sample)
@@ -295,6 +297,8 @@ class Supervisor:
         if self._estimate is None and self._publisher.t is None:
             return "waiting", "Waiting for telemetry or a model. If one is sent, check its topic and access rules."
         if self._estimate is None or self._guard.doubted:
+            if self._lacks:
+                return "learning", f"Nothing can be learnt while {self._lacks} has no reading."
             return "learning", "Probing the plant." if self._probe.running else self._objection or self._learner.advice
         return "tuned", f"No change of gains is called for. They were checked on model {self._model_id}."
 

@@ -10,6 +10,7 @@ from dataclasses import asdict
 from typing import Any, Protocol
 
 from streamopt.live.guard.device_messages import outgoing
+from streamopt.live.intake.missing import Missing, sentences, with_missing
 from streamopt.live.intake.parser import Parser
 from streamopt.live.intake.types import Command, Input, Sample, Silence
 from streamopt.live.loopfile import Loop
@@ -35,6 +36,7 @@ BATCH = 500  # inputs, which a flooded loop commits itself, so that the commit o
 # All in seconds of wall time.
 HEARTBEAT, IDLE_HEARTBEAT = 3.0, 10.0
 LEAST_STALE = 10.0
+LOOK, LOG_PAUSE = 1.0, 60.0  # between looks for missing signals, and between two lines of the log about them
 
 
 class Runner(Protocol):
@@ -66,6 +68,9 @@ class ActiveSession:
         self.queue = runner.queue
         self.queue.start_session(self.recorder, gap=gap)
         self.status: Message = {}
+        self._decided: Message = {}  # the status as the supervisor gave it
+        self._missing: list[Missing] = []
+        self._logged: list[str] = []
         self._audited = runner.store.last_sent(self._loop.name)
         self._lineage, self._revision = lineage_of(self.recorder.snapshot)
         self._saved: Message = {}
@@ -77,7 +82,7 @@ class ActiveSession:
         self._model: Message | None = None
         self._accepted_at: float | None = None
         self._told: str | None = None
-        self._heard_at = self._shown_at = time.monotonic()
+        self._heard_at = self._shown_at = self._looked_at = self._log_at = time.monotonic()
         self._silent = self._news = self._heard = self._kept_back = False
         self._supervisor: Supervisor | None = None
         self._failure: asyncio.Future[None] = asyncio.Future()
@@ -130,8 +135,9 @@ class ActiveSession:
             if not self._silent and self._is_stale(now - self._heard_at):
                 self._silent = True
                 self.queue.put(Silence(round(now - self._heard_at, 1)))
-            if self.status and now - self._shown_at > (HEARTBEAT if self._news else IDLE_HEARTBEAT):
-                self._show(self.status)
+            due = now - self._shown_at > (HEARTBEAT if self._news else IDLE_HEARTBEAT)
+            if self.status and (due or self._other_signals_missing(now)):
+                self._show(self._decided)
             for leaf, text in self._runner.history.due(now):
                 self._post(leaf, text, retain=leaf == "history", perishable=leaf == "trend")
         except Exception as error:
@@ -174,12 +180,25 @@ class ActiveSession:
             self._runner.parser.interval or self._loop.controller.sample_time
         )
 
+    def _other_signals_missing(self, now: float) -> bool:
+        if now - self._looked_at < LOOK:
+            return False
+        self._looked_at, missing = now, self._runner.parser.missing(silent=self._silent)
+        names = [each.signal for each in missing]
+        # Not before a sample or a silence, since at the start everything is missing.
+        if names != self._logged and now >= self._log_at and (self._heard or self._silent) and missing == self._missing:
+            self._logged, self._log_at = names, now + LOG_PAUSE * bool(names)
+            log.info(
+                "%s", sentences(missing) or "All signals arrive.", extra={"loop": self._loop.name, "kind": "status"}
+            )
+        return missing != self._missing
+
     def _publish(self, leaf: str, payload: Message) -> None:
         """Store, then send: a failed write raises before anything has left."""
         match leaf:
             case "status":
                 self._show(payload)
-                self._tell_state(payload["state"], payload["reason"])
+                self._tell_state(payload["state"], self.status["reason"])
             case "front":
                 self._send_front(payload)
             case "events":
@@ -283,6 +302,9 @@ class ActiveSession:
             self._runner.history.add_audit(*audit)
 
     def _show(self, status: Message) -> None:
+        """Missing signals are added here, as they change no decision and are no part of a recording."""
+        self._decided, self._missing = status, self._runner.parser.missing(silent=self._silent)
+        status = with_missing(status, self._missing)
         self.status, self._shown_at, self._news = status, time.monotonic(), bool(self.queue)
         counts = {**self._runner.parser.counts, "overflow": self.queue.refused}
         age = self.age and round(self.age, 1)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamopt.errors import RefusalError
+from streamopt.errors import InputError, RefusalError
 from streamopt.live.guard.delivery import alike
 from streamopt.live.intake.missing import place, sentences
 from streamopt.live.intake.parser import Parser
@@ -65,7 +65,11 @@ class Heard:
 async def check(loop: Loop, broker: Broker, duration: float, say: Callable[[str], None]) -> dict[str, list[Line]]:
     """Listen for `duration` seconds, and give the findings under their headings."""
     heard = Heard(loop)
-    async with Link(broker, heard.parser.topics, lambda *message: heard.take(*message, time.time())) as link:
+
+    def hear(topic: str, payload: bytes, retained: bool) -> None:
+        heard.take(topic, payload, retained, time.time())
+
+    async with Link(broker, heard.parser.topics, hear) as link:
         deadline = time.monotonic() + ANSWER_TIME + 1
         while not link.connected.is_set():
             if link.refusal or time.monotonic() > deadline:
@@ -94,6 +98,8 @@ def signal_lines(heard: Heard, now: float) -> Iterator[Line]:
     for name, where in places.items():
         if name in missing:
             yield Line("missing", sentences([missing[name]]))
+        elif name == "sensor_lost" and values[name]:
+            yield Line("wrong", f"The device says that its sensor is lost, by {where}.")
         else:
             value = values[name]
             yield Line("ok", f"{name} is {f'{value:.6g}' if type(value) is float else f'{value!s:.40}'}, from {where}.")
@@ -107,8 +113,11 @@ def signal_lines(heard: Heard, now: float) -> Iterator[Line]:
     if not heard.samples:
         yield Line("wrong", "No sample could be made of these. Listen for longer, with --duration.")
         return
-    if loop.signals and loop.signals.gains and heard.samples[-1].gains is None and parser.count("unusable_gains"):
-        yield Line("unknown" if len(heard.samples) < 2 else "wrong", "The echoed gains are impossible in this form.")
+    if loop.signals and loop.signals.gains:
+        try:
+            loop.convention.to_parallel({key: values[key] for key in loop.signals.gains})
+        except InputError as error:
+            yield Line("wrong", f"The echoed gains cannot be used: {error}")
     steps = np.diff([sample.t for sample in heard.samples])
     pace = f", {np.median(steps):.3g} s apart; sample_time is {loop.controller.sample_time:g} s" if len(steps) else ""
     yield Line("ok", f"{len(heard.samples)} sample{'s' * bool(pace)} came{pace}.")
