@@ -83,8 +83,7 @@ class Loop:
             plc = None if file.plc is None else PlcTable.model_validate(file.plc)
         except ValidationError as error:
             raise InputError(explain(error)) from None
-        if not 0 < len(file.name) <= 64 or not file.name.isprintable() or set(file.name) & set("/+#"):
-            raise InputError(f"name {file.name!r} goes into topics: give 1 to 64 characters, without /, + or #.")
+        check_name(file.name)
         build(file.algorithm)
         try:
             convention = _convention(file.controller)
@@ -125,6 +124,11 @@ class Loop:
         if self.send.decimals is None:
             return gains
         return filtered(self.controller, *self.convention.to_parallel(numbers)[:3])
+
+
+def check_name(name: str) -> None:
+    if not 0 < len(name) <= 64 or not name.isprintable() or set(name) & set("/+#"):
+        raise InputError(f"name {name!r} goes into topics: give 1 to 64 characters, without /, + or #.")
 
 
 def filtered(controller: Controller, kp: float, ki: float, kd: float) -> Gains:

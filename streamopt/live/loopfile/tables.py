@@ -132,7 +132,22 @@ class Flag(Source):
     equals: str | None = None
 
 
+def _within(topic: str, name: str, source: Any) -> Any:
+    """A signal in full, where `topic` is that of every signal that names none."""
+    if isinstance(source, str) and "/" in source:
+        raise InputError(
+            f"{name} is read as a path within the shared topic. For a topic of its own, write {name} = "
+            '{ topic = ".." }; for a key with a slash in it, { path = ".." }.'
+        )
+    if isinstance(source, str | list):
+        source = {"path": source}
+    return {"topic": topic} | source if isinstance(source, dict) else source
+
+
 class SignalsTable(Table):
+    """With a shared `topic`, a signal written as text is a path within it."""
+
+    topic: Topic | None = None
     pv: Signal
     op: Signal
     sp: Signal | None = None
@@ -142,6 +157,18 @@ class SignalsTable(Table):
     sensor_lost: Flag | None = None
     gains: dict[str, Signal] = {}
     gap_after: float | None = Field(default=None, gt=0)
+
+    @classmethod
+    def _read(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "topic" in given:
+            topic, settings = given["topic"], ("topic", "gains", "gap_after")
+            if not isinstance(topic, str):
+                raise InputError('topic must be text, such as "oven/state".')
+            _topic(topic)
+            given = {key: value if key in settings else _within(topic, key, value) for key, value in given.items()}
+            if isinstance(gains := given.get("gains"), dict):
+                given["gains"] = {key: _within(topic, key, value) for key, value in gains.items()}
+        return super()._read(given)
 
     @property
     def sources(self) -> dict[str, Signal | Flag]:

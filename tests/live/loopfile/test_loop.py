@@ -78,3 +78,32 @@ def test_files_load_as_people_save_them(encoding, newline, tmp_path):
     text = "# in °C\n" + LEAST
     (tmp_path / "a.toml").write_bytes(text.replace("\n", newline).encode(encoding))
     assert load_loop(tmp_path / "a.toml") == Loop.parse(text)
+
+
+SHARED = 'name = "a"\n[controller]\nkp = 1\nsample_time = 1\nstructure = "p"\n[signals]\n'
+
+
+def test_a_shared_topic_is_written_once():
+    short = """topic = "a/b"
+    pv = "x.pv"
+    op = { path = "u/v", scale = 100 }
+    t = ["a.b", "c"]
+    sp = { topic = "a/sp" }
+    gains.kp = "kp"
+    """
+    full = """pv = { topic = "a/b", path = "x.pv" }
+    op = { topic = "a/b", path = "u/v", scale = 100 }
+    t = { topic = "a/b", path = ["a.b", "c"] }
+    sp = "a/sp"
+    gains.kp = { topic = "a/b", path = "kp" }
+    """
+    assert Loop.parse(SHARED + short).signals.sources == Loop.parse(SHARED + full).signals.sources
+
+
+@pytest.mark.parametrize(
+    ("topic", "op", "cause"),
+    [('"a"', '"a/op"', "topic of its own"), ('"a/#"', '"op"', "wildcards"), ("1", '"op"', "must be text")],
+)
+def test_a_misused_shared_topic_is_explained(topic, op, cause):
+    with pytest.raises(InputError, match=cause):
+        Loop.parse(f'{SHARED}topic = {topic}\npv = "pv"\nop = {op}')
