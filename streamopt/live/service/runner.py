@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import asdict
 
 from streamopt.errors import StreamoptError
+from streamopt.live.home_assistant import Announcer
 from streamopt.live.intake import payloads
 from streamopt.live.intake.parser import Parser
 from streamopt.live.intake.types import Command, Input, Rejected
@@ -45,14 +46,16 @@ class LoopRunner:
         self.time_slices = TimeSlices(loop.name, busy)
         self.queue = InputQueue(self.parser, self._take, self.time_slices)
         self.claim = Claim(loop.name, broker, self._on_claim_lost)
+        self.announcer = Announcer(loop)
+        self._births = set(self.announcer.births) - set(self.parser.topics)
         self.link = self.claim.link = Link(
             broker,
-            [*self.parser.topics, self.claim.topic],
+            [*self.parser.topics, self.claim.topic, *self._births],
             self._receive,
             identifier=self.claim.identifier,
             permit=self._permit,
             rest=self.time_slices.rest,
-            bulk=self.parser.readings,
+            bulk={*self.parser.readings, *self._births},
             persistent=True,
         )
         self.counts: Counter[str] = Counter()
@@ -85,6 +88,8 @@ class LoopRunner:
         self.claim.tick(now)
         if self.session:
             self.session.tick(now)
+        if self.claim.valid:
+            self.announcer.announce(self.link, self.session.status.get("proposal") if self.session else None)
 
     @contextlib.asynccontextmanager
     async def _permit(self) -> AsyncIterator[None]:
@@ -110,6 +115,7 @@ class LoopRunner:
         if self._serving and not self._serving.cancelling():
             self._serving.cancel()
             self.link.discard()
+            self.announcer.forget()
 
     async def _stop_serving(self) -> None:
         if self._serving:
@@ -149,6 +155,10 @@ class LoopRunner:
             self._hold_missed |= session.owes_hold
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if payload == b"online" and topic in self.announcer.births:
+            self.announcer.forget()
+        if topic in self._births:
+            return
         late = not (retained or self.claim.caught_up)
         if late:
             self._count_kept()
