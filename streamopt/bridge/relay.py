@@ -11,7 +11,7 @@ from typing import NamedTuple
 from streamopt.bridge.connection import Connection
 from streamopt.bridge.gains import GainsMessage, changes, same
 from streamopt.bridge.readings import Readings, telemetry
-from streamopt.errors import InputError, RefusalError, missing_extra
+from streamopt.errors import InputError, RefusalError
 from streamopt.live.loopfile import Loop
 from streamopt.live.loopfile.plc import PlcTable
 from streamopt.live.mqtt.connection import FIRST_RETRY, LAST_RETRY, Broker, Link
@@ -22,15 +22,21 @@ log = logging.getLogger(__name__)
 def connection_type(plc: PlcTable) -> type[Connection]:
     if plc.scheme == "modbus":
         if not find_spec("pymodbus"):
-            raise missing_extra("Modbus", "modbus")
+            raise InputError("Modbus needs the extra 'modbus'. Install it with: pip install 'pymodbus>=3.16,<3.17'")
         from streamopt.bridge.modbus import Modbus
 
         return Modbus
     if not find_spec("asyncua"):
-        raise missing_extra("OPC UA", "opcua")
+        raise InputError("OPC UA needs the extra 'opcua'. Install it with: pip install 'asyncua>=2.1,<3'")
     from streamopt.bridge.opcua import Opcua
 
     return Opcua
+
+
+def _end_if_cancelled() -> None:
+    """The PLC libraries use `asyncio.wait_for`, which in Python 3.11 loses a cancellation that meets an answer."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 class _Order(NamedTuple):
@@ -79,6 +85,7 @@ class Relay:
                 finally:
                     self._lose()
                     await connection.close()
+                _end_if_cancelled()
                 await asyncio.sleep(pause)
                 pause, first = min(2 * pause, LAST_RETRY), False
 
@@ -101,7 +108,9 @@ class Relay:
                     self._refuse(order.message, str(error))
 
     async def _read(self, connection: Connection) -> Readings:
-        return Readings(self._plc, await connection.read(), connection.notes)
+        raw = await connection.read()
+        _end_if_cancelled()
+        return Readings(self._plc, raw, connection.notes)
 
     def _publish(self, readings: Readings) -> None:
         sample = telemetry(self._loop, self._plc, readings)

@@ -75,7 +75,7 @@ class PlcTable(Table):
     t: Point | None = None
     manual: Point | None = None
     auto: Point | None = None
-    gains: dict[str, Point] = {}
+    gains: dict[str, Point] = Field(default_factory=dict)
 
     unit: int = Field(default=1, ge=0, le=255)
     word_order: Literal["big", "little"] = "big"
