@@ -33,7 +33,7 @@ def init(
     op: Annotated[str | None, typer.Option(metavar="SIGNAL", help="The PID's output.")] = None,
     sp: Annotated[str | None, typer.Option(metavar="SIGNAL", help="The set point, or none.")] = None,
     time: Annotated[str | None, typer.Option(metavar="SIGNAL", help="The device's clock, or none.")] = None,
-    time_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Of that clock: s, ms or us.")] = None,
+    time_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="Of that clock: s, ms, us or ns.")] = None,
     form: Annotated[str | None, typer.Option(metavar="NAME", help="A gain form from `streamopt list`.")] = None,
     gain: Annotated[
         list[str] | None, typer.Option(metavar="KEY=VALUE", help="A gain in use, as a number or a signal. Repeat it.")

@@ -30,6 +30,7 @@ class Series:
     def __init__(self, topic: str, path: tuple[str, ...]) -> None:
         self.topic, self.path = topic, path
         self.label = f"{topic}:{'.'.join(path)}" if path else topic
+        self.parent = (*topic.split("/"), *path)[:-1]
         self.role, self.rank = role_of(topic, path)
         self.last: float | str = ""
         self.live: deque[tuple[float, float | str]] = deque(maxlen=MAX_VALUES)
@@ -119,7 +120,11 @@ async def listen(broker: Broker, topics: list[str], seconds: float) -> Heard:
         if not topic or not topic.isprintable() or not re.fullmatch(r"((\+|[^/+#]*)/)*(#|\+|[^/+#]*)", topic):
             raise InputError(f"--topic {topic!r} is not a topic filter, such as 'oven/#' or '+/oven/+'.")
     heard, clock = Heard(), asyncio.get_running_loop().time
-    async with Link(broker, topics, lambda *message: heard.add(*message, clock()), bulk=topics) as link:
+
+    def take(topic: str, payload: bytes, retained: bool) -> None:
+        heard.add(topic, payload, retained, clock())
+
+    async with Link(broker, topics, take, bulk=topics) as link:
         deadline = clock() + CONNECT_TIME
         while not link.connected.is_set():
             if link.refusal or clock() > deadline:

@@ -12,9 +12,9 @@ _CONVENTIONS = (
     ("other", 2, r"(.* )?(min|max|limit|alarm|high|low|manual power|error|err)( .*)?|set|cmd|command"),
     ("other", 2, r"(.* )?(battery|ambient|outdoor|outside|cpu|wifi|rssi|linkquality)( .*)?"),
     ("sp", 0, r"\w+ (set|setp)|tset|setp|desired( .*)?"),
-    ("kp", 0, r"(.* )?kp|(pid |gain )?p( gain)?"),
-    ("ki", 0, r"(.* )?ki|(pid |gain )?i( gain)?"),
-    ("kd", 0, r"(.* )?kd|(pid |gain )?d( gain)?"),
+    *((f"k{term}", 0, rf"(.* )?k{term}|gain {term}|{term} gain") for term in "pid"),
+    *((f"k{term}", 1, rf"(pid )?{term}") for term in "pid"),  # as often the terms of the output
+    ("time", 0, r"us"),
     ("kc", 0, r"(.* )?kc|(pid )?gain"),
     ("ti", 0, r"(.* )?(ti|tn|t integral|integral time)"),
     ("td", 0, r"(.* )?(td|tv|t derivative|derivative time)"),
@@ -35,6 +35,8 @@ def role_of(topic: str, path: tuple[str, ...]) -> tuple[str, int]:
     """A role and the rank of the claim, by the last level that says anything. "other" is no part of a loop."""
     if re.fullmatch(r"cmnd/.*|tasmota/discovery/.*|homeassistant/.*/config", topic) or "ENERGY" in path:
         return "other", 2
+    if re.search(r"\bclimate/[^/]+/temperature$", topic):  # as Home Assistant calls a thermostat's target
+        return "sp", 0
     levels = [level for level in (*topic.split("/"), *path) if level.lower() not in _FILLERS and not level.isdecimal()]
     return _role(levels[-1]) if levels else ("", 2)
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
-from statistics import median
+from statistics import mean, median
 from typing import Any
 
 from streamopt.errors import InputError, unknown
@@ -18,7 +18,7 @@ from streamopt.live.setup.roles import Ask, Roles, esphome_node
 from streamopt.tuning.forms import form_named
 from streamopt.tuning.logs.names import words
 
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _TASMOTA = ("PID", "PidPower")
 _COOLERS = {"cool", "cooler", "cooling", "chiller", "fan", "compressor"}
 
@@ -70,7 +70,8 @@ def propose(name: str, heard: list[Series], answers: Answers, ask: Ask) -> str:
             f"Only a retained value of {pv.label!r} came. Start the device, raise --duration, or give --pv."
         )
     signals: dict[str, dict[str, Any]] = {"pv": _source(pv), "op": _source(op)}
-    if answers.sp != "none" and (sp := roles.named("--sp", answers.sp) if answers.sp else roles.find("--sp", "sp")):
+    sp = None if answers.sp == "none" else roles.named("--sp", answers.sp) if answers.sp else roles.find("--sp", "sp")
+    if sp:
         signals["sp"] = _source(sp)
     clock, times = _clock(roles, answers, ask)
     signals |= ({"t": clock} if clock else {}) | _flags(roles)
@@ -82,8 +83,10 @@ def propose(name: str, heard: list[Series], answers: Answers, ask: Ask) -> str:
     first = next(iter(numbers))
     if not answers.form and form in ("parallel", "standard"):
         notes[first] = "assumed to be in op and pv units, with times in seconds"
+    elif not answers.form:
+        notes["form"] = "by the device's topics and keys"
     if 0 < len(echoes) < 3:
-        controller["structure"] = "pid"[: len(echoes)]
+        controller["structure"], notes["structure"] = "pid"[: len(echoes)], "the device reports no other gains"
     if numbers[first] > 0 and _cooling(roles, answers, ask):
         controller["cooling"], notes["cooling"] = True, "more op lowers pv"
 
@@ -92,6 +95,8 @@ def propose(name: str, heard: list[Series], answers: Answers, ask: Ask) -> str:
         lines.append(f"{key} = {_toml(value)}" + (f"  # {notes[key]}" if key in notes else ""))
     if not (pv.loop and pv.topic == op.topic and (pv.path, op.path) == (("pv",), ("op",))):
         lines += _signal_lines(signals, echoes)
+        if not answers.sp and not (sp and sp.role):
+            lines.append("# sp is assumed, because pv keeps near it." if sp else "# No sp was heard; --sp names one.")
     if form == "tasmota" and (device := re.fullmatch(r"(.*?)\btele/(.*)SENSOR", op.topic)):
         topics = {key: f"{device[1]}cmnd/{device[2]}Pid{key.title()}" for key in ("pb", "ti", "td")}
         lines += ["", "[send]  # unused in advise", "decimals = 2", f"topics = {_toml(topics)}"]
@@ -143,7 +148,7 @@ def _source(series: Series, **more: Any) -> dict[str, Any]:
 def _interval(times: list[float]) -> float | None:
     """The usual step, to the two or three digits that a network's jitter leaves."""
     steps = [later - earlier for earlier, later in pairwise(times)]
-    if len(steps) < 2 or (usual := median(steps)) <= 0:
+    if len(steps) < 2 or (usual := median(steps)) <= max(mean(steps) / 5, 0):  # they came in bursts
         return None
     return float(f"{usual:.{3 if max(steps) - min(steps) < 1e-3 * usual else 2}g}")
 
@@ -193,6 +198,8 @@ def _flags(roles: Roles) -> dict[str, dict[str, Any]]:
     if not flags.keys() & {"manual", "auto"} and len(found := roles.rivals("mode")) == 1:
         if (word := str(found[0].last).lower()) in ("auto", "automatic", "heat", "cool", "heat_cool"):
             flags["auto"] = _source(found[0], equals=word)
+        elif word == "off" and esphome_node(roles.op):
+            flags["auto"] = _source(found[0], equals="cool" if "cool" in roles.op.parts else "heat")
         elif word in ("manual", "man"):
             flags["manual"] = _source(found[0], equals=word)
     return flags
@@ -204,7 +211,8 @@ def _form(roles: Roles, answers: Answers, ask: Ask) -> str:
         return "tasmota"
     if "prop_band" in keys or any("prop_band" in series.label for series in roles.rivals("pb")):
         return "node-red"
-    if esphome_node(roles.op):
+    node = esphome_node(roles.op)
+    if node and ("pid" in roles.op.parts or any(series.topic.startswith(f"{node}/climate/") for series in roles.heard)):
         return "esphome"
     if "pb" in keys:
         return ask("--form", "Is the band in pv units (tasmota) or in % of span?", ("tasmota", "band-repeats"))
@@ -220,7 +228,8 @@ def _gains(roles: Roles, form: str, given: dict[str, str], ask: Ask) -> tuple[di
     for key in given:
         if key not in keys:
             raise InputError(f"--gain: {unknown('key', key, keys)} Or give another --form.")
-    numbers, echoes = {}, {}
+    numbers: dict[str, float] = {}
+    echoes: dict[str, Any] = {}
     for term in terms:
         flag, role, text = f"--gain {term.key}=", role_of(term.key, ())[0], given.get(term.key)
         series = None

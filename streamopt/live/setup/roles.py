@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from functools import cache
+from heapq import nlargest
 from itertools import takewhile
 
 from streamopt.errors import InputError
@@ -13,7 +14,7 @@ from streamopt.live.setup.heard import Series
 # Takes the flag that would have answered, the question, and the likely answers. It may raise InputError.
 Ask = Callable[[str, str, Sequence[str]], str]
 
-MAX_UNNAMED = 30  # moving signals, of which every pair is compared
+MAX_MOVING = 30  # moving signals, of which every pair is compared
 MAX_RIVALS = 200
 
 
@@ -26,6 +27,10 @@ def nearness(one: Series, other: Series) -> tuple[bool, int, int]:
 def esphome_node(series: Series) -> str | None:
     match = re.fullmatch(r"(.+)/(sensor/[^/]+|climate/[^/]+/[^/]+)/state", series.topic)
     return match[1] if match and not series.path else None
+
+
+def _moving(among: list[Series]) -> list[Series]:
+    return [series for series in among if series.role in ("", "pv", "op") and series.moves]
 
 
 def _best(rivals: list[Series], *merits: Callable[[Series], object]) -> list[Series]:
@@ -61,6 +66,8 @@ class Roles:
         return self._one(flag, repr(label), found)
 
     def _one(self, flag: str, what: str, rivals: list[Series]) -> Series:
+        if not rivals and not self._numeric:
+            raise InputError("No number was heard. Have the device publish JSON, or one number on each topic.")
         if len(rivals) == 1:
             return rivals[0]
         likely = rivals or sorted((s for s in self._numeric if s.role in ("", "pv", "op")), key=lambda s: not s.moves)
@@ -69,23 +76,24 @@ class Roles:
     def _claiming(self, role: str) -> list[Series]:
         return [series for series in self._numeric if series.role == role]
 
-    def _unnamed(self, among: list[Series]) -> list[Series]:
-        moving = [series for series in among if series.role in ("", "pv", "op") and series.moves]
-        return moving if len(moving) <= MAX_UNNAMED else []
+    def _moving_near(self, anchor: Series) -> list[Series]:
+        others = (series for series in _moving(self._numeric) if series is not anchor)
+        return nlargest(MAX_MOVING, others, key=lambda series: nearness(series, anchor))
 
     def _ops(self, name: str, pv: Series | None) -> list[Series]:
         if pv:
             ops = _best(self._claiming("op"), lambda op: nearness(op, pv))
-            pool = _best([s for s in self._numeric if s is not pv], lambda op: nearness(op, pv)[0])
-            tied = [op for op in self._unnamed(pool) if self._reaction(pv, op)]
+            tied = [op for op in self._moving_near(pv) if self._reaction(pv, op)]
             ops = [op for op in ops if op is not pv and not self._foreign(op, pv)]
             return _best(ops, lambda op: op in tied, lambda op: -op.rank) or tied
-        whole = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
-        pool = [series for series in self._numeric if whole.search(series.label)] or self._numeric
+        word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
+        pool = _best(self._numeric, lambda s: bool(word.search(s.label)), lambda s: name in s.topic.split("/"))
         ops = [series for series in pool if series.role == "op"]
+        if not ops and len(called := [series for series in pool if series.role == "pv"]) == 1:
+            return self._ops(name, called[0])
         if len(ops) > MAX_RIVALS:
             return ops
-        moving = self._unnamed(pool)
+        moving = moving if len(moving := _moving(pool)) <= MAX_MOVING else []
         steady = [series for series in pool if series.role in ("", "sp")][:MAX_RIVALS]
         pvs = [y for y in moving if y.role == "pv" or any(follows(y, sp) for sp in steady if sp is not y)]
         pvs = [y for y in pvs if not any(self._reaction(y, op) for op in ops)]
@@ -115,10 +123,9 @@ class Roles:
 
     def _pvs(self, op: Series) -> list[Series]:
         pvs = self._near_pvs(op)
-        pool = _best([s for s in self._numeric if s is not op], lambda pv: nearness(pv, op)[0])
-        tied = [pv for pv in self._unnamed(pool) if pv.role != "op" and self._reaction(pv, op)]
+        tied = [pv for pv in self._moving_near(op) if pv.role != "op" and self._reaction(pv, op)]
         if tied and not any(pv.rank == 0 or self._reaction(pv, op) for pv in pvs):
-            return tied
+            return tied + pvs  # names and behaviour disagree, unless there are no names
         return _best(pvs, lambda pv: -pv.rank, lambda pv: bool(self._reaction(pv, op)))
 
     def _foreign(self, series: Series, *ours: Series) -> bool:
@@ -126,8 +133,8 @@ class Roles:
         if node := esphome_node(ours[0]):
             return esphome_node(series) != node
         near = max(nearness(series, one) for one in ours)
-        if not near[1]:
-            return "/" in series.topic or any("/" in one.topic for one in ours)
+        if not near[1] and nearness(ours[0], ours[-1])[1] and "/" in series.topic + ours[0].topic:
+            return True
         topics = {one.topic for one in ours}
         others = (s for s in self._numeric if s.role in ("pv", "op") and s is not series and s not in ours)
         return any(nearness(series, s) > near for s in others if s.topic not in topics or s.role == ours[0].role)
@@ -136,6 +143,9 @@ class Roles:
         """The device's signals whose names claim this role best."""
         ours = self.op, self.pv
         found = [series for series in self.heard if series.role == role and series not in ours]
+        if role in ("kp", "ki", "kd"):  # a p that moves is a term, and then so are i and d
+            terms = {s.parent for s in self.heard if s.role in ("kp", "ki", "kd") and s.rank and s.moves}
+            found = [series for series in found if not (series.rank and series.parent in terms)]
         found = _best(found, lambda series: max(nearness(series, one) for one in ours))
         return _best([s for s in found[:MAX_RIVALS] if not self._foreign(s, *ours)], lambda series: -series.rank)
 

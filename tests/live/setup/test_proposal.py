@@ -111,6 +111,25 @@ def zigbee(t, sp, pv, op):
     return {"zigbee2mqtt/hall/valve": valve}
 
 
+def statestream(t, sp, pv, op):
+    terms = {"pid_p": KP * (sp - pv), "pid_i": op - KP * (sp - pv), "pid_d": 0}
+    state = {"temperature": sp, "control_output": op, "kp": KP, "ki": KI, "kd": 0, "current_temperature": pv}
+    return {f"ha/climate/den/{key}": value for key, value in (terms | state).items()}
+
+
+def with_terms(t, sp, pv, op):
+    terms = {"p": KP * (sp - pv), "i": op - KP * (sp - pv), "d": 0}
+    return {"rig": {"time": int(1.75e18 + 1e9 * t), "input": pv, "setpoint": sp, "output": op} | terms}
+
+
+def wrapped(t, sp, pv, op):
+    return {f"f/tic1/{key}": {"value": x, "ts": 1.75e12 + 1000 * t} for key, x in (("sp", sp), ("cv", op), ("pv", pv))}
+
+
+def unrelated(t, sp, pv, op):
+    return {"config/setpoint": sp, "actuators/heater": op, "sensors/temp": pv}
+
+
 def house(t, sp, pv, op):
     return {"tele/plug/SENSOR": {"ENERGY": {"Power": 60 + t}}, "garden/temperature": 9 + t / 70, "door": "open"}
 
@@ -126,6 +145,9 @@ LAYOUTS = [
     (by_kind, {"config/kiln": {"kp": KP, "ki": KI}}, {}, 1),
     (nested, {}, {}, 1),
     (tags, {}, {}, 1),
+    (wrapped, {}, {"gains": GAINS}, 1),
+    (statestream, {}, {}, 1),
+    (with_terms, {}, {"gains": GAINS}, 1),
     (unnamed, {}, {"gains": GAINS}, 1),
     (two_probes, {}, {"gains": GAINS}, 1),
     (zigbee, {}, {"gains": GAINS}, 1),
@@ -164,6 +186,16 @@ def test_of_several_devices_the_name_or_a_flag_chooses(layout):
         assert "zone1" not in text
 
 
+def test_a_loop_may_be_named_after_its_measurement():
+    signals = Loop.parse(proposed(messages(by_kind), name="flow", gains=GAINS)).signals
+    assert (signals.pv.topic, signals.op.topic) == ("sensors/kiln/flow", "actuators/kiln/valve")
+
+
+def test_topics_with_nothing_in_common_can_be_one_device():
+    signals = Loop.parse(proposed(messages(unrelated), gains=GAINS)).signals
+    assert {source.topic for source in signals.sources.values()} == set(unrelated(0, 0, 0, 0))
+
+
 def test_a_device_never_borrows_the_gains_or_set_point_of_another():
     def oven():
         return messages(lambda t, sp, pv, op: {"site/oven/temp": pv, "site/oven/power": op})
@@ -178,6 +210,7 @@ def test_a_device_never_borrows_the_gains_or_set_point_of_another():
     [
         (two_probes, 5, "--pv", {"pv": "b.temp"}),
         (unnamed, 5, "--op", {"op": "r1", "pv": "r3"}),
+        (lambda t, sp, pv, op: {"a": {"temp": round(pv), "term": sp - pv, "op": op}}, 40, "--pv", {"pv": "temp"}),
         (bare, 2, "--sample-time", {"sample_time": 2.0}),
         (lambda t, sp, pv, op: {"a": {"temp": pv, "fan": op}}, 5, "--cooling", {"cooling": True}),
         (lambda t, sp, pv, op: {"a": {"t": 50 * t, "pv": pv, "op": op}}, 5, "--time-unit", {"time_unit": "s"}),
@@ -200,7 +233,7 @@ def test_any_topic_and_key_stay_text(level, key):
         pv = Loop.parse(text).signals.pv
         assert (pv.topic, pv.path) == (topic, (key, "pv"))
     else:
-        with pytest.raises(InputError, match="--op"):
+        with pytest.raises(InputError, match="No number"):
             proposed(device, gains=GAINS)
 
 
