@@ -158,9 +158,8 @@ class Parser:
             self._counts["rejected"] += len(faults) - 1
             yield [self._reject(topic, faults[0])]
         if samples:
-            _, sp, pv, op, gains, *_ = samples[-1]
-            if gains:
-                self._echoed, self._whole = True, not (faults or math.isnan(sp + pv + op))
+            if (last := samples[-1]).gains:
+                self._echoed, self._whole = True, not (faults or math.isnan(last.sp + last.pv + last.op))
             yield from self._timed(topic, samples, arrival)
         elif faults:
             yield self._no_reading()
@@ -182,9 +181,8 @@ class Parser:
 
     def _counted(self, sample: Sample) -> Input:
         self._counts["samples"] += 1
-        for name, reading in (("missing_pv", sample.pv), ("missing_op", sample.op), ("missing_sp", sample.sp)):
-            if math.isnan(reading):
-                self._counts[name] += 1
+        if math.isnan(sample.pv + sample.op + sample.sp):
+            self._counts.update(f"missing_{name}" for name in ("pv", "op", "sp") if math.isnan(getattr(sample, name)))
         return sample
 
     def _spread(self, samples: list[Sample], arrival: float) -> list[Sample]:

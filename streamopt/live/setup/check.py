@@ -102,7 +102,8 @@ def signal_lines(heard: Heard, now: float) -> Iterator[Line]:
             yield Line("wrong", f"The device says that its sensor is lost, by {where}.")
         else:
             value = values[name]
-            yield Line("ok", f"{name} is {f'{value:.6g}' if type(value) is float else f'{value!s:.40}'}, from {where}.")
+            shown = f"{value:.6g}" if type(value) is float and name != "t" else f"{value!s:.40}"
+            yield Line("ok", f"{name} is {shown}, from {where}.")
     for topic in dict.fromkeys(each.topic for each in missing.values() if each.topic not in heard.topics):
         yield Line("note", _instead(topic, heard))
     if missing:
