@@ -127,7 +127,7 @@ class Relay:
         if self._t is not None and self._sampled > -math.inf:
             blank = {"t": math.nextafter(self._t, math.inf), "pv": None, "op": None}
             self._link.publish(self._root + "telemetry", blank, perishable=True)
-        self._order, self._sampled = None, -math.inf
+        self._order, self._written, self._sampled = None, None, -math.inf
 
     def _hear(self, _topic: str, payload: bytes, retained: bool) -> None:
         if retained or not payload:

@@ -25,6 +25,7 @@ TEXTS = {name: (EXAMPLES / f"plc-{name}.toml").read_text() for name in ("modbus"
         ("modbus", "op = 2", "op = 65535", "past the last register"),
         ("modbus", "op = 2", 'op = "2"', "op needs an address"),
         ("modbus", "address = 10,", 'address = 10, area = "input",', "cannot be written"),
+        ("modbus", "op = 2", "", "plc: op: Field required"),
         ("modbus", ":5020", ":port", "url must be"),
         ("modbus", "op = 2", 'op = 2\nuser = "me"', "user has no meaning"),
         ("modbus", "[plc]", "[probe]\namplitude = 1\nhold = 9\n[plc]", "cannot probe"),

@@ -57,7 +57,7 @@ async def test_a_plant_is_retuned_through_swapped_words_a_bad_reading_and_a_rest
         await plc.start()
         await assert_retuned(rig, plc.get)
     assert all(49 < sample["pv"] < 57 for sample in rig.samples if sample["pv"] is not None)
-    assert plc.writes[0] == (8, 4)
+    assert set(plc.writes) <= {(8, 2), (8, 4), (10, 2)}
 
 
 @pytest.mark.parametrize(

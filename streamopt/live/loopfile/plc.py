@@ -2,14 +2,15 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from streamopt.errors import InputError, unknown
-from streamopt.live.loopfile.tables import Pair, Table
+from streamopt.live.loopfile.tables import Pair, Table, explain
 
 WORDS = {"int16": 1, "uint16": 1, "int32": 2, "uint32": 2, "float32": 2, "float64": 4}
 FLAGS = ("manual", "auto")
@@ -93,8 +94,16 @@ class PlcTable(Table):
     @classmethod
     def _read(cls, given: Any) -> Any:
         if isinstance(given, dict) and "password" in given:
-            raise InputError("plc: a password does not belong in a loop file. Give password_env or password_file.")
+            raise InputError("a password does not belong in a loop file. Give password_env or password_file.")
         return super()._read(given)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _naming_the_table(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        try:
+            return validate(given)
+        except ValidationError as error:
+            raise InputError(f"plc: {explain(error)}") from None
 
     @property
     def scheme(self) -> str:
