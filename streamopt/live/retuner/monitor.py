@@ -87,8 +87,8 @@ class Monitor:
             mismatch = self.measured.finding
             self.report("controller_mismatch", mismatch.as_message() if mismatch else None)
         recent, *slow = ({finding.kind: finding.as_message() for finding in each.findings} for each in healths)
-        if slow:
-            self._slow = {kind: finding for kind, finding in slow[0].items() if kind in _SLOW}
+        if slow:  # without a swing, what thinning leaves of a few steps can pass for a sticking valve
+            self._slow = {kind: slow[0][kind] for kind in _SLOW if kind in slow[0] and "oscillation" in slow[0]}
         rows, self.figures = self._recent.rows, healths[0].figures
         low, high = self._controller.output or (0.0, 100.0)
         found = {

@@ -5,9 +5,12 @@ from collections import deque
 import numpy as np
 
 from streamopt import Retuner
+from streamopt.cli.live import ready_made
 from streamopt.live.intake.types import Sample, Silence
 from streamopt.live.loopfile import Loop
+from streamopt.live.publisher import Publisher
 from streamopt.live.retuner.jobs import complete
+from streamopt.live.retuner.monitor import Monitor
 from streamopt.live.retuner.supervisor import Supervisor
 
 KEYS = {"name": "a", "mode": "auto", "controller": {"kp": 0.7, "ki": 0.08, "sample_time": 1.0, "output": [0, 100]}}
@@ -63,3 +66,15 @@ def test_stale_data_and_a_stored_finding_are_not_shown_as_well():
     state = json.loads(json.dumps(supervisor.snapshot())) | {"findings": [{"kind": "stiction", "text": "It sticks."}]}
     complete(Supervisor(loop, last.__setitem__, state).start())
     assert (last["status"]["state"], last["status"]["reason"]) == ("unhealthy", "It sticks.")
+
+
+def test_hours_of_steps_on_a_sound_heater_are_not_taken_for_stiction():
+    (loop, device), heard = ready_made("heater"), []
+    device.change({"condition": "clean pipe"})
+    monitor = Monitor(loop.controller, Publisher(lambda _, event: heard.append(event["kind"])), [])
+    for _ in range(10_500):
+        row = device.step()
+        monitor.add(Sample(row["t"], row["sp"], row["pv"], row["op"]))
+        if job := monitor.job(loop.gains):
+            monitor.take(job())
+    assert monitor.figures and not heard and not monitor.suspects_valve
