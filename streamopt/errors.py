@@ -7,7 +7,12 @@ from difflib import get_close_matches
 from importlib.util import find_spec
 
 # Commands name the dependency, because streamopt itself is on no package index.
-EXTRAS = {"cluster": "distributed>=2025.1", "metrics": "prometheus-client>=0.21"}
+EXTRAS = {
+    "cluster": "distributed>=2025.1",
+    "metrics": "prometheus-client>=0.21",
+    "modbus": "pymodbus>=3.16,<3.17",
+    "opcua": "asyncua>=2.1,<3",
+}
 
 
 class StreamoptError(Exception):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from streamopt.bridge.connection import Connection
 from streamopt.bridge.gains import GainsMessage, changes, same
 from streamopt.bridge.readings import Readings, telemetry
-from streamopt.errors import InputError, RefusalError
+from streamopt.errors import InputError, RefusalError, missing_extra
 from streamopt.live.loopfile import Loop
 from streamopt.live.loopfile.plc import PlcTable
 from streamopt.live.mqtt.connection import FIRST_RETRY, LAST_RETRY, Broker, Link
@@ -22,12 +22,12 @@ log = logging.getLogger(__name__)
 def connection_type(plc: PlcTable) -> type[Connection]:
     if plc.scheme == "modbus":
         if not find_spec("pymodbus"):
-            raise InputError("Modbus needs the extra 'modbus'. Install it with: pip install 'pymodbus>=3.16,<3.17'")
+            raise missing_extra("Modbus", "modbus")
         from streamopt.bridge.modbus import Modbus
 
         return Modbus
     if not find_spec("asyncua"):
-        raise InputError("OPC UA needs the extra 'opcua'. Install it with: pip install 'asyncua>=2.1,<3'")
+        raise missing_extra("OPC UA", "opcua")
     from streamopt.bridge.opcua import Opcua
 
     return Opcua
