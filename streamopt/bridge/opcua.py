@@ -7,6 +7,7 @@ import struct
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from typing import Any
 from urllib.parse import unquote
 
 from asyncua import Node, ua
@@ -53,9 +54,9 @@ class Opcua:
                 raise ConnectionError(f"the node of {name} has gone")
             if not status.startswith("Good"):  # a number may come with it all the same
                 self.notes[name] = f"its status is {status}"
-            elif not isinstance(reading.Value.Value, int | float | datetime):
+            elif not isinstance(_content(reading), int | float | datetime):
                 self.notes[name] = "it holds no number"
-        return {name: None if name in self.notes else _number(r.Value.Value) for name, r in readings.items()}
+        return {name: None if name in self.notes else _number(_content(r)) for name, r in readings.items()}
 
     def stored(self, name: str, raw: float) -> float:
         layout = "<" + _NUMBERS[self._types[name]]
@@ -106,7 +107,7 @@ class Opcua:
             index = namespaces.index(uri)
         elif index is None:
             raise self._wrong(name, f"names no namespace. Set namespace to one of: {', '.join(namespaces)}.")
-        return ua.NodeId(node.Identifier, int(index), ua.NodeIdType.Numeric if parts[3][0] == "i" else node.NodeIdType)
+        return ua.NodeId(node.Identifier, ua.Int16(int(index)))
 
     async def _checked_type(
         self, name: str, value: ua.DataValue, datatype: ua.DataValue, rank: ua.DataValue, access: ua.DataValue
@@ -117,16 +118,16 @@ class Opcua:
         if _status(datatype.StatusCode) == "BadAttributeIdInvalid":
             raise self._wrong(name, "is not a variable. Name the variable inside it that holds the value.")
         who = f"the user {self._plc.user!r}" if self._plc.user else "a client without a user name"
-        rights = 3 if access.Value.Value is None else access.Value.Value  # bit 0 allows reading, and bit 1 writing
+        rights = 3 if _content(access) is None else _content(access)  # bit 0 allows reading, and bit 1 writing
         if not rights & 1 or _status(value.StatusCode) in ("BadUserAccessDenied", "BadNotReadable"):
             raise self._wrong(name, f"cannot be read by {who}. Grant that in the server, or set another user.")
         if self._plc.write and name in self._plc.gains and not rights & 2:
             raise self._wrong(name, f"cannot be written by {who}. Grant that in the server, or set another user.")
-        if isinstance(value.Value.Value, list) or rank.Value.Value in range(32):
+        if isinstance(_content(value), list) or _content(rank) in range(32):
             raise self._wrong(name, "is an array. Name a node that holds one value.")
         kind = (await self._nodes[name].read_data_type_as_variant_type()).name
         if kind == "Variant":  # the node takes several types, so keep the one that it holds
-            kind = "Double" if value.Value.Value is None else value.Value.VariantType.name
+            kind = value.Value.VariantType.name if value.Value and _content(value) is not None else "Double"
         if kind not in _NUMBERS and not (kind == "Boolean" and name in FLAGS) and (kind, name) != ("DateTime", "t"):
             raise self._wrong(name, f"is of type {kind}. Name a node that holds a number.")
         return kind
@@ -137,6 +138,10 @@ def _status(code: ua.StatusCode | None) -> str:
     value = code.value & 0xFFFF0000 if code else 0
     name, _ = ua.status_codes.code_to_name_doc.get(value, (None, None))
     return name or f"{('Good', 'Uncertain', 'Bad', 'Bad')[value >> 30]} {value:#x}"
+
+
+def _content(reading: ua.DataValue) -> Any:
+    return reading.Value.Value if reading.Value else None
 
 
 def _number(value: float | datetime) -> float:

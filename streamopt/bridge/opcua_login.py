@@ -32,6 +32,7 @@ class Login(Client):
         self.name = self.description = "streamopt"
         self.session_timeout = 60_000  # ms; a PLC has few sessions, and keeps a broken one for this long
         self._plc = plc
+        self._trust = f"Check the server's clock, and that {plc.certificate} is among its trusted clients."
 
     async def log_in(self) -> None:
         plc = self._plc
@@ -59,11 +60,19 @@ class Login(Client):
                 who = f"the user {plc.user!r}" if plc.user else "a client without a user name"
                 raise InputError(f"plc: the server refused {who} ({status}). Check user and its password.") from None
             if status.startswith(_BAD_CERTIFICATE) and plc.certificate:
-                raise InputError(
-                    f"plc: the server refused the certificate {plc.certificate} ({status}). "
-                    "Add it to the server's trusted clients, and check the server's clock."
-                ) from None
+                raise InputError(f"plc: the server refused the certificate ({status}). {self._trust}") from None
             raise
+
+    async def open_secure_channel(self, renew: bool = False) -> None:
+        """Servers often refuse a certificate here, by hanging up or by a fault that asyncua cannot parse."""
+        try:
+            await super().open_secure_channel(renew)
+        except Exception as error:
+            if renew or not self.security_policy.host_certificate or isinstance(error, ua.UaStatusCodeError):
+                raise
+            if isinstance(error, OSError):
+                raise ConnectionError(f"it opened no secure channel. {self._trust}") from None
+            raise InputError(f"plc: the server refused a secure channel. {self._trust}") from None
 
     async def activate_session(self, *args: Any, **kwargs: Any) -> ua.ActivateSessionResult:
         """Only now has the verified server said how it wants the password, and asyncua would send it in any way."""

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import logging
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
@@ -10,11 +11,15 @@ import pytest
 pytest.importorskip("asyncua")
 
 from asyncua import ua
+from asyncua.common.utils import ServiceError
 from opcua_server import OPEN, URI, OpcUaServer, identity
+from plc_plant import GAIN, LOOP, START, assert_retuned, bridged, until
 
 from streamopt.bridge.opcua import Opcua
 from streamopt.errors import InputError, RefusalError
+from streamopt.live.loopfile import Loop
 from streamopt.live.loopfile.plc import PlcTable
+from streamopt.live.mqtt.connection import Broker
 
 Policy = ua.SecurityPolicyType
 ENCRYPTED = Policy.Basic256Sha256_SignAndEncrypt
@@ -28,11 +33,10 @@ KINDS = ["Float", "Double", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32
 def built():
     async def build():
         server = await OpcUaServer().build()
-        for name in ("pv", "op", "sp", "kp", "ki", "kd"):
+        for name in ("t", "pv", "op", "sp", "kp", "ki", "kc", "ti"):
             await server.add(name, 0.0)
         for kind in KINDS:
             await server.add(kind, 1, kind)
-        await server.add("t", 0.0, "Double")
         await server.add("duration", 1.0, "Double", datatype=ua.NodeId(ua.ObjectIds.Duration))
         await server.add("number", 1, "Int16", datatype=ua.NodeId(ua.ObjectIds.Number))
         await server.add("locked", 1.0, writable=False)
@@ -43,6 +47,8 @@ def built():
         await server.add('"DB 1"."a;b=c"', True, "Boolean")
         await server.add("clock", datetime(2001, 9, 9, 1, 46, 40, tzinfo=UTC), "DateTime")
         await server.add(70000, 7.0)
+        other = await server.server.register_namespace("urn:example:other")
+        await server.server.nodes.objects.add_variable(ua.NodeId("pv", other), "pv", 99.0)
         return server
 
     return asyncio.run(build())
@@ -52,7 +58,7 @@ def built():
 async def server(built, free_port, monkeypatch):
     monkeypatch.setenv("PLC_PASSWORD", SECRET)
     built.reset(free_port)
-    for name, value in {"pv": 21.5, "op": 40.0, "sp": 22.0, "kp": 1.0, "ki": 0.125, "kd": 0.0}.items():
+    for name, value in {"pv": 21.5, "op": 40.0, "sp": 22.0, "kp": 1.0, "ki": 0.125}.items():
         built.set(name, value)
     yield built
     await built.stop()
@@ -87,6 +93,49 @@ async def refusal(server, **keys):
         async with connected(server, **keys):
             pass
     return str(caught.value)
+
+
+async def test_a_plant_is_retuned_through_a_bad_status_and_a_restart(server, keys, mosquitto, caplog):
+    table = {"url": server.url, "namespace": URI, "every": 0.002, "write": True} | LOGIN | secure(keys)
+    table |= {name: f"s={name}" for name in ("t", "sp", "pv", "op")}
+    lines = "\n".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
+    gains = 'kc = { node = "s=kc", bounds = [0.1, 5] }\nti = { node = "s=ti", bounds = [5, 100] }'
+    loop = Loop.parse(f"{LOOP}[plc]\n{lines}\n[plc.gains]\n{gains}")
+
+    async def put(values):
+        for name, value in values.items():
+            server.set(name, value, "BadSensorFailure" if (name, value) == ("pv", 5.0) else "Good")
+
+    await put(START)
+    await server.start([ENCRYPTED], keys.plc, USERS)
+    async with bridged(loop, Broker.parse(mosquitto.url), server.get, put) as rig:
+        await rig.sample()
+        rig.sensor = lambda values: values | {"pv": 5.0}
+        await rig.sample(lambda sample: sample["pv"] is None and sample["op"])
+        rig.sensor = None
+        await rig.sample()
+        await server.stop()
+        await until(lambda: "No connection" in caplog.text)
+        await server.start([ENCRYPTED], keys.plc, USERS)
+        await assert_retuned(rig, server.get)
+        model = (await rig.event("model_accepted"))["model"]
+    assert model["num"][-1] / model["den"][-1] == pytest.approx(GAIN, rel=0.1)
+    assert all(49 < sample["pv"] < 57 for sample in rig.samples if sample["pv"] is not None)
+    assert "pv: its status is BadSensorFailure" in caplog.text
+    assert server.logins == [("tuner", SECRET)] * 2
+    assert set().union(*server.writes) <= {"kc", "ti"}
+
+
+async def test_a_namespace_is_followed_to_its_new_index(server):
+    await server.start()
+    array = server.server.nodes.namespace_array
+    *first, own, other = await array.read_value()
+    await array.write_value([*first, other, own])
+    try:
+        async with connected(server, op=f"ns={server.index};s=op") as plc:
+            assert await plc.read() == {"pv": 99, "op": 40}
+    finally:
+        await array.write_value([*first, own, other])
 
 
 async def test_all_points_come_in_one_request_however_their_nodes_are_written(server):
@@ -225,7 +274,7 @@ async def test_only_the_holder_of_the_servers_certificate_gets_the_password(serv
     assert "is not the one in" in await refusal(server, **LOGIN, **secure(keys))
     await server.stop()
     await server.start([ENCRYPTED], SimpleNamespace(**vars(keys.plc) | {"key": keys.other.key}), USERS)
-    with pytest.raises(OSError):
+    with pytest.raises(ConnectionError, match="no secure channel"):
         async with connected(server, **LOGIN, **secure(keys), timeout=0.3):
             pass
     assert not server.logins
@@ -253,3 +302,12 @@ async def test_wrong_credentials_are_named(server, keys, monkeypatch):
     monkeypatch.setenv("PLC_PASSWORD", "mistyped")
     message = await refusal(server, **LOGIN, **secure(keys))
     assert "refused the user 'tuner'" in message and "mistyped" not in message
+
+
+async def test_a_certificate_that_the_server_does_not_trust_is_named(server, keys, monkeypatch):
+    async def distrust(*_):
+        raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+
+    monkeypatch.setattr(server.server.iserver, "certificate_validator", distrust)
+    await server.start([ENCRYPTED], keys.plc)
+    assert "bridge.der is among its trusted clients" in await refusal(server, **secure(keys))
