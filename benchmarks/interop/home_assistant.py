@@ -1,6 +1,7 @@
 """Have Home Assistant discover a loop, hold it and approve its gains. The telemetry is made up.
 
     python3.11 -m venv FOLDER && FOLDER/bin/pip install homeassistant==2024.3.3 paho-mqtt==1.6.1 janus==1.0.0
+    FOLDER/bin/pip install numpy==1.26.0 PyTurboJPEG==1.7.1
     python benchmarks/interop/home_assistant.py FOLDER
 
 It needs Mosquitto. Home Assistant's core and MQTT integration run, without its web pages.
@@ -46,7 +47,7 @@ class HomeAssistant:
         return self.ask([target.partition(".")[0], service, {"entity_id": target, **data}])["error"]
 
     def shows(self, entity: str, state: str) -> None:
-        until(lambda: self[entity].get("state") == state, f"{entity} to be {state}", 60)
+        until(lambda: self[entity].get("state") == state, f"{entity} to be {state}; it was {self[entity]}", 30)
         print(f"ok: {entity} is {state}", flush=True)
 
 
@@ -73,16 +74,11 @@ def trial(rig: Rig, folder: Path) -> None:
     for topic in [topic for topic in list(rig.heard) if topic.endswith("/config")]:
         rig.say(topic, "", retain=True)  # so that only the answer to its birth message can tell it of the loop
     home = HomeAssistant(rig, folder)
-    for entity, state in {
-        "State": "waiting",
-        "Health": "ok",
-        "Proposal": "no proposal",
-        "kc": "2",
-        "ti": "100",
-    }.items():
+    for entity, state in {"State": "waiting", "Proposal": "no proposal", "kc": "2", "ti": "100"}.items():
         home.shows(entity, state)
     check(home["State"]["reason"] == rig.last(ROOT + "status")["reason"], "the state has its reason")
     report(2.0, 0.02, 0.0)
+    home.shows("Health", "ok")
     old, new = option_for(1, 2.0), option_for(2, 3.0)
     check(home.call("Approve", "select_option", option=old), f"the outdated {old!r} is refused")
     for service_name, state, switch in [("turn_on", "holding", "on"), ("turn_off", "proposing", "off")]:
@@ -98,6 +94,15 @@ def trial(rig: Rig, folder: Path) -> None:
     check(home["Last event"]["state"] != "unknown", f"the last event is {home['Last event']['state']!r}")
     service.terminate()
     home.shows("State", "unavailable")
+    rig.say(
+        ROOT + "status",
+        {"state": "unhealthy", "reason": "", "trouble": None, "findings": [{"kind": "stiction"}, {"kind": "noise"}]},
+    )
+    home.shows("Health", "stiction, noise")
+    rig.say(ROOT + "status", {"state": "failed", "reason": "x" * 600})
+    home.shows("Health", "failed")
+    for entity in ("kc", "Hold"):
+        home.shows(entity, "unknown")
     home.process.stdin.close()
     home.process.wait()
 

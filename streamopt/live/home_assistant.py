@@ -14,13 +14,13 @@ PREFIX = "homeassistant"
 Config = dict[str, Any]
 
 # Templates never hold a user's text. A status that is `failed` or `offline` has only a state and a reason.
-# Home Assistant reads "None" as unknown, and refuses a state of over 255 characters.
+# Home Assistant reads "None" as an unknown number or choice, and refuses a state of over 255 characters.
 _AVAILABLE = "{{ 'offline' if value_json.state == 'offline' else 'online' }}"
 _REASON = "{{ {'reason': value_json.reason} | tojson }}"
 _HEALTH = (
     "{% if 'findings' in value_json %}"
     "{{ (value_json.trouble or value_json.findings | map(attribute='kind') | join(', ') or 'ok')[:255] }}"
-    "{% else %}None{% endif %}"
+    "{% else %}{{ value_json.state }}{% endif %}"
 )
 _PROPOSAL = (
     "{% for key, number in (value_json.get('proposal') or {}).get('in_form', {}).items() %}"
