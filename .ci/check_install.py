@@ -191,7 +191,8 @@ def check_plants(install: Install) -> None:
 
 def remedies(install: Install) -> dict[str, list[str]]:
     """By the module that it should bring, the command that the error of each missing extra gives."""
-    shutil.copy(ROOT / "plants/heater.toml", install.work)
+    for file in ("plants/heater.toml", "examples/plc-modbus.toml", "examples/plc-opcua.toml"):
+        shutil.copy(ROOT / file, install.work)
     with socket.create_server(("127.0.0.1", 0)) as unused:
         port = unused.getsockname()[1]
     commands = {}
@@ -199,6 +200,8 @@ def remedies(install: Install) -> dict[str, list[str]]:
         ("distributed", f"bench --problems FDA2 --algorithms osd --out other --scheduler tcp://127.0.0.1:{port}"),
         ("distributed", f"run heater.toml --scheduler tcp://127.0.0.1:{port}"),
         ("prometheus_client", f"run heater.toml --metrics-port {port}"),
+        ("pymodbus", f"bridge plc-modbus.toml --broker mqtt://127.0.0.1:{port}"),
+        ("asyncua", f"bridge plc-opcua.toml --broker mqtt://127.0.0.1:{port}"),
     ]:
         errors = install.streamopt(line, status=2)[1]
         commands[module] = shlex.split(errors.partition("Install it with:")[2])
