@@ -41,11 +41,12 @@ SETTLING = 5.0  # seconds left for the last fronts and commits
 class Flow(Process):
     """A quick loop, whose gain is in turn as new and about 1.6 times that. No two have the same parameters."""
 
-    speed, hold, noise, lags = 1.0, 40.0, 0.05, (0.7,)
+    about, speed, hold, noise, lags, changed = "A flow", 1.0, 40.0, 0.05, (0.7,), 1.0
 
     def __init__(self, rng, work):
         self.setpoints = (50.0,) if work != "learnt" else (50.0, 56.0, 47.0, 54.0)
         super().__init__(steady=True)
+        self.story = None  # or each device would keep a comparison that nobody reads
         self.work, self.delay, self.leak = work, rng.uniform(1.5, 2.5), 1 / rng.uniform(3, 5)
         self.gains = rng.uniform(0.8, 1.1) * np.array([1, rng.uniform(1.5, 1.7)])
         self.spell = rng.uniform(100, 140)
