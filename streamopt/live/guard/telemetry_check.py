@@ -16,6 +16,13 @@ STALE = "the telemetry is stale"
 NO_TELEMETRY = "too little telemetry has arrived yet"
 
 
+def plain_trouble(sample: Sample) -> str | None:
+    """The reason to hold that one sample gives by itself."""
+    if math.isnan(sample.pv):
+        return "the sensor gives no reading"
+    return "the controller is in manual" if sample.manual else None
+
+
 class TelemetryCheck:
     """`trouble` is the reason to hold, in words, or None.
 
@@ -45,11 +52,10 @@ class TelemetryCheck:
         self.trouble, self._to_recover = trouble, max(self._to_recover, RECOVERY)
 
     def add(self, sample: Sample, kp: float) -> None:
-        if math.isnan(sample.pv):
-            return self.fail("the sensor gives no reading")
-        self._measure(sample)
-        if sample.manual:
-            self.fail("the controller is in manual")
+        if not math.isnan(sample.pv):
+            self._measure(sample)
+        if trouble := plain_trouble(sample):
+            self.fail(trouble)
         elif self._repeats >= STUCK and abs(sample.op - self._pv_since.op) > 0.1 * self.span:
             self.fail("pv stands still while op moves, so the sensor or the actuator seems stuck")
         elif self._ignores_error(sample, kp):

@@ -1,7 +1,9 @@
 """A clock that only advances, made from timestamps that may repeat, come late, jump or start again."""
 
 import math
-from collections import Counter, OrderedDict, deque
+from array import array
+from bisect import bisect_left
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from statistics import median_high
 from typing import NamedTuple
@@ -11,7 +13,7 @@ from streamopt.live.intake.types import Sample
 GAP = 3.5  # usual steps
 JUMP = 100  # usual steps: past this, a step that the wall clock does not bear out is cut from the loop's time
 WITNESSES = 3  # messages in a row that it takes to believe that a clock has gone back
-MEMORY = 5000  # samples among which a duplicate is recognised
+MEMORY = 5000  # samples, at least, among which a duplicate is recognised
 
 
 class _Run(NamedTuple):
@@ -35,7 +37,7 @@ class Clock:
         self._offset = 0.0
         self._marks: deque[tuple[float, float]] = deque(maxlen=16)  # (arrival, loop time), one a message
         self._steps: deque[float] = deque(maxlen=9)
-        self._seen: OrderedDict[float, int] = OrderedDict()
+        self._stamps, self._contents = array("d"), array("q")  # of the samples since the clock last broke, so they rise
         self._stamp: float | None = None
         self._last: Sample | None = None
         self._leap: Sample | None = None
@@ -109,7 +111,8 @@ class Clock:
         return self._accept(leap, arrival, gap=gap)
 
     def _behind(self, sample: Sample, arrival: float, *, first: bool) -> list[Sample]:
-        novel = self._seen.get(sample.t) != _content(sample)
+        k = bisect_left(self._stamps, sample.t, hi=len(self._stamps) - 1)
+        novel = (self._stamps[k], self._contents[k]) != (sample.t, _content(sample))
         run = self._run
         if run and sample.t > run.t:
             run = _Run(sample.t, run.since, run.messages + first, run.novel or novel)
@@ -128,7 +131,7 @@ class Clock:
         back_in_step = now < sample.t <= expected + GAP * self.usual
         self._offset = 0.0 if back_in_step else expected - sample.t
         self._counts["clock_jumps" if sample.t > (self._stamp or 0.0) / 2 else "restarts"] += 1
-        self._seen.clear()
+        del self._stamps[:], self._contents[:]
         return self._accept(sample, arrival, gap=True)
 
     def _elapsed(self, arrival: float) -> float:
@@ -140,18 +143,20 @@ class Clock:
     def _accept(self, sample: Sample, arrival: float, *, gap: bool) -> Sample:
         earliest = -math.inf if self._t is None else math.nextafter(self._t, math.inf)  # the offset may round
         self._stamp, self._t, self._run = sample.t, max(sample.t + self._offset, earliest), None
-        self._seen[sample.t] = _content(sample)
-        if len(self._seen) > MEMORY:
-            self._seen.popitem(last=False)
+        self._stamps.append(sample.t)
+        self._contents.append(_content(sample))
+        if len(self._stamps) > MEMORY + MEMORY // 10:
+            del self._stamps[:-MEMORY], self._contents[:-MEMORY]
         if self._marks and self._marks[-1][0] == arrival:
             self._marks.pop()
         self._marks.append((arrival, self._t))
-        self._last = sample._replace(t=self._t, gap=gap)
+        self._last = sample if (sample.t, sample.gap) == (self._t, gap) else sample._replace(t=self._t, gap=gap)
         return self._last
 
 
 def _content(sample: Sample) -> int:
-    return hash(tuple(value if value == value else None for value in sample[1:4]))
+    readings = sample[1:4]
+    return hash(tuple(x if x == x else None for x in readings) if math.isnan(sum(readings)) else readings)
 
 
 def _reversed(samples: Sequence[Sample]) -> bool:

@@ -82,3 +82,14 @@ class Silence(NamedTuple):
 
 
 Input: TypeAlias = Sample | Model | Preference | Command | Rejected | Silence
+
+
+class Interruption(NamedTuple):
+    """A command that is handled ahead of its turn, while the supervisor waits for its `job`-th fit or search.
+
+    `passed` has the latest model, and the latest sample or silence, of the inputs that it has gone ahead of.
+    """
+
+    job: int
+    command: Command
+    passed: tuple[Input, ...] = ()

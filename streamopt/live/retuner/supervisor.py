@@ -11,9 +11,10 @@ from typing import Any
 
 from streamopt.errors import InputError, RefusalError
 from streamopt.live.guard.choice import appraise, fault
+from streamopt.live.guard.delivery import alike
 from streamopt.live.guard.guard import Guard
-from streamopt.live.guard.telemetry_check import STALE
-from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
+from streamopt.live.guard.telemetry_check import STALE, plain_trouble
+from streamopt.live.intake.types import Command, Input, Interruption, Rejected, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publish, Publisher
 from streamopt.live.retuner import wording
@@ -63,6 +64,7 @@ class Supervisor:
         self._regions = Regions(state.get("regions", []), schedule=loop.guard.schedule)
         self._searched_for: tuple[float | None, object] = None, None  # the limit on noise, and the measured controller
         self._objection: str | None = None
+        self._searching = False
         self._lacks: str | None = None  # the reading that the last sample was without
         self._last_status: object = None
         self._target: tuple[Design, Gains | None] | None = None
@@ -117,6 +119,37 @@ class Supervisor:
         self._guard.release()
         self._probe.tick(self._probe_obstacle)
         self._publish_status()
+
+    def interrupt(self, interruption: Interruption) -> None:
+        """Handle a hold, a rollback, or a command that came before one, while `handle` or `start` waits for a job."""
+        _, command, passed = interruption
+        if command.action == "rollback":
+            self._take_command(command, self._prepare_rollback(passed))
+        elif command.action in ("hold", "resume"):
+            self._take_command(command)
+        else:
+            self._take_command(command, "a hold or a rollback came before it could be handled")
+        if self._guard.held:
+            self._probe.tick(self._probe_obstacle)
+        self._publish_status(self._searching_state if self._searching and not self._guard.held else None)
+
+    def _prepare_rollback(self, passed: tuple[Input, ...]) -> str | None:
+        """Have it checked on the newest model, though that has no front yet. Returns what `passed` has against it."""
+        guard, objection = self._guard, None
+        estimates = self._estimates(self._estimate) if self._searching and self._estimate else []
+        for item in passed:
+            if isinstance(item, Model) and item != self._announced:
+                estimates = [Estimate(item)]
+            elif isinstance(item, Silence):
+                objection = STALE
+            elif isinstance(item, Sample):
+                known = guard.delivery.in_use, guard.delivery.pending_gains
+                if item.gains and not any(gains and alike(item.gains, gains) for gains in known):
+                    objection = "the device has just reported other gains"
+                objection = plain_trouble(item) or objection
+        if estimates:  # a design of its own, since a thread may be using that of the search
+            guard.set_target(self._design_for(estimates), self._model_id, None)
+        return objection
 
     async def _observe(self, sample: Sample) -> None:
         guard, regions, self._publisher.t = self._guard, self._regions, sample.t
@@ -211,14 +244,23 @@ class Supervisor:
         self._target = None
         model = {"id": self._model_id, **asdict(estimate.model), "fit": estimate.fit}
         self._publisher.event("model_accepted", f"{news} {text}", model=model)
-        self._publish_status(("searching", f"Searching for gains for model {self._model_id}."))
+        self._publish_status(self._searching_state)
         await self._search(estimate, moved=moved)
+
+    @property
+    def _searching_state(self) -> tuple[str, str]:
+        return "searching", f"Searching for gains for model {self._model_id}."
+
+    def _estimates(self, present: Estimate) -> list[Estimate]:
+        return [present, *(region.estimate for region in self._regions.held)]
 
     async def _search(self, estimate: Estimate, *, moved: bool = False) -> None:
         """If the loop has `moved` among its regions, gains that are unsafe there, or off its schedule, go at once."""
-        design = self._design_for([estimate, *(region.estimate for region in self._regions.held)])
+        design = self._design_for(self._estimates(estimate))
         self._searched_for = self._noise_limit(), self._monitor.measured
+        self._searching = True
         target = await self._fronts.follow(design, estimate, self._model_id)
+        self._searching = False
         self._target, self._appraised, self._last_status = (design, target), None, None
         at_once = moved and bool(self.loop.guard.schedule or fault(design, self._guard.delivery.in_use, in_use=True))
         self._guard.set_outside(self._unknown)
@@ -267,9 +309,11 @@ class Supervisor:
     def _probe_obstacle(self) -> str | None:
         return "an operator holds the loop" if self._guard.held else self._guard.telemetry.trouble
 
-    def _take_command(self, command: Command) -> None:
+    def _take_command(self, command: Command, objection: str | None = None) -> None:
         self._publisher.answering = command.labels
         try:
+            if objection:
+                raise RefusalError(objection)
             if command.action in ("hold", "resume"):
                 self._guard.set_held(command.action == "hold")
                 self._publisher.event(command.action, wording.obeyed(command))

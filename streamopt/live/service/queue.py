@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 from streamopt.live.intake import payloads
 from streamopt.live.intake.parser import Parser
-from streamopt.live.intake.types import Command, Input, Rejected, Sample
+from streamopt.live.intake.types import Command, Input, Interruption, Rejected, Sample, Silence
 from streamopt.live.service.time_slices import TimeSlices
 from streamopt.live.store.database import Recorder
 from streamopt.tuning.model import Model
@@ -28,6 +28,10 @@ COMMAND_REJECTIONS, COMMAND_REJECTION_PAUSE = 200, 0.1  # the same for commands,
 
 def is_hold(item: Input) -> bool:
     return isinstance(item, Command) and item.action == "hold"
+
+
+def is_urgent(item: Input) -> bool:
+    return isinstance(item, Command) and item.action in ("hold", "rollback")
 
 
 class _Allowance:
@@ -60,12 +64,16 @@ class InputQueue:
         self._unparsed_bytes = self._unparsed_holds = 0
         self._to_parse = asyncio.Event()
         self._waiting: OrderedDict[int, Input] = OrderedDict()
+        self._commands: deque[int] = deque()  # the numbers of those that wait
+        self._urgent = 0  # the number of the last hold or rollback
         self._filled = asyncio.Event()
 
     def start_session(self, recorder: Recorder, *, gap: bool = False) -> None:
         """Drop the last session's inputs, and record from here on. With `gap`, the next sample follows a break."""
         self._recorder, self._gap, self.holds = recorder, gap, 0
         self._waiting.clear()
+        self._commands.clear()
+        self._urgent = 0
         self._full = self._ends_on_hold = False
         self._model = 0  # the number of the model that a newer one may replace
         self._rejections = _Allowance(REJECTIONS, REJECTION_PAUSE)
@@ -135,7 +143,10 @@ class InputQueue:
             self._model = 0  # a command must be judged on the model that came before it
             self._ends_on_hold = is_hold(item)
             self.holds += is_hold(item)
-            self._queue(item)
+            n = self._queue(item)
+            if isinstance(item, Command):
+                self._commands.append(n)
+                self._urgent = n if is_urgent(item) else self._urgent
         else:
             self.refused += 1
 
@@ -144,8 +155,26 @@ class InputQueue:
             self._filled.clear()
             await self._filled.wait()
         n, item = self._waiting.popitem(last=False)
-        self.holds -= is_hold(item)
+        if isinstance(item, Command):
+            self._commands.popleft()
+            self.holds -= is_hold(item)
         return n, item
+
+    def interruption(self, job: int) -> Interruption | None:
+        """Take out the first command, if it or a later one is a hold or a rollback. Commands keep their order."""
+        if not self._commands or self._commands[0] > self._urgent:
+            return None
+        n = self._commands.popleft()
+        command = self._waiting.pop(n)
+        assert isinstance(command, Command)
+        self.holds -= is_hold(command)
+        passed: dict[bool, Input] = {}
+        if command.action == "rollback":
+            earlier = (item for k, item in self._waiting.items() if k < n)
+            passed = {isinstance(item, Model): item for item in earlier if isinstance(item, Model | Sample | Silence)}
+        interruption = Interruption(job, command, tuple(passed.values()))
+        self._recorder.interrupt(n, interruption)
+        return interruption
 
     def skip_samples(self) -> None:
         for n in [n for n, item in self._waiting.items() if isinstance(item, Sample)]:

@@ -84,11 +84,11 @@ class LoopRunner:
             finally:
                 await self._stop_serving()
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, pace: float = 1.0) -> None:
         self.claim.tick(now)
         if self.session:
-            self.session.tick(now)
-        if self.claim.valid:
+            self.session.tick(now, pace)
+        if self.loop.home_assistant and self.claim.valid:
             self.announcer.announce(self.link, self.session.status.get("proposal") if self.session else None)
 
     @contextlib.asynccontextmanager

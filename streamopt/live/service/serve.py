@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import sys
 import time
 from pathlib import Path
@@ -21,6 +22,8 @@ TICK = 0.25  # between commits of telemetry
 STAGGER = 0.003  # between the loops' first connections
 PRUNE_PAUSE, CHECKPOINT_PAUSE = 10.0, 2.0
 SPARE_FILES = 100
+FULL_PACE = 50  # loops; more share the ticks, and the repeated messages, of so many
+MOST_TURNS = 4  # ticks in which each loop has one
 
 
 async def serve(
@@ -79,11 +82,13 @@ def _allow_files(loops: int) -> None:
 
 
 async def _keep_time(runners: list[LoopRunner]) -> None:
-    while True:
+    pace = max(1.0, len(runners) / FULL_PACE)
+    turns = min(int(pace), MOST_TURNS)
+    for turn in itertools.cycle(range(turns)):
         await asyncio.sleep(TICK)
         turn_began = time.monotonic()
-        for runner in runners:
-            runner.tick(now := time.monotonic())
+        for runner in runners[turn::turns]:
+            runner.tick(now := time.monotonic(), pace)
             if now > turn_began + TIME_SLICE:
                 await asyncio.sleep(0)
                 turn_began = time.monotonic()

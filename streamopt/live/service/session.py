@@ -15,6 +15,7 @@ from streamopt.live.intake.parser import Parser
 from streamopt.live.intake.types import Command, Input, Sample, Silence
 from streamopt.live.loopfile import Loop
 from streamopt.live.mqtt.connection import Link
+from streamopt.live.retuner.interruptible import Interruptible
 from streamopt.live.retuner.supervisor import Supervisor
 from streamopt.live.service.claim import Claim
 from streamopt.live.service.handover import handover_of, lineage_of, on_hold
@@ -34,7 +35,7 @@ QUIET_STATES = ("searching", "tuned", "confirming", "watching")  # in the log, e
 BATCH = 500  # inputs, which a flooded loop commits itself, so that the commit of all loops stays short
 
 # All in seconds of wall time.
-HEARTBEAT, IDLE_HEARTBEAT = 3.0, 10.0
+HEARTBEAT, IDLE_HEARTBEAT = 3.0, 9.0
 LEAST_STALE = 10.0
 LOOK, LOG_PAUSE = 1.0, 60.0  # between looks for missing signals, and between two lines of the log about them
 
@@ -85,6 +86,7 @@ class ActiveSession:
         self._heard_at = self._shown_at = self._looked_at = self._log_at = time.monotonic()
         self._silent = self._news = self._heard = self._kept_back = False
         self._supervisor: Supervisor | None = None
+        self._jobs: Interruptible | None = None
         self._failure: asyncio.Future[None] = asyncio.Future()
 
     @property
@@ -111,11 +113,27 @@ class ActiveSession:
                 self._supervisor.expect(item)
             self.queue.put(item)
         self._skip_if_kept_back()
+        self._interrupt()
         if (self.recorder.unwritten >= BATCH or any(map(is_hold, items))) and not self._failure.done():
             try:
                 self.recorder.commit()
             except StoreError as error:
                 self.fail(error)
+
+    def _interrupt(self) -> None:
+        """A hold or a rollback does not wait for the job in hand."""
+        while self._supervisor and self._jobs and self._jobs.running and self._runner.claim.valid:
+            if self._failure.done() or not (interruption := self.queue.interruption(self._jobs.running)):
+                return
+            in_hand = self._item, self._answered
+            self._item, self._answered = interruption.command, False
+            try:
+                self._supervisor.interrupt(interruption)
+                self._save()
+            except Exception as error:
+                self.fail(error)  # with the command in hand, so that it is answered and a hold is kept
+            else:
+                self._item, self._answered = in_hand
 
     def fail(self, error: Exception) -> None:
         if not self._failure.done():
@@ -130,15 +148,17 @@ class ActiveSession:
             with contextlib.suppress(StoreError):
                 self.recorder.commit()
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, pace: float = 1.0) -> None:
+        """`pace` lengthens the pauses between messages that only repeat or chart."""
+        self._interrupt()  # for one that came while the claim was in doubt
         try:
             if not self._silent and self._is_stale(now - self._heard_at):
                 self._silent = True
                 self.queue.put(Silence(round(now - self._heard_at, 1)))
-            due = now - self._shown_at > (HEARTBEAT if self._news else IDLE_HEARTBEAT)
+            due = now - self._shown_at > min(pace * HEARTBEAT if self._news else IDLE_HEARTBEAT, IDLE_HEARTBEAT)
             if self.status and (due or self._other_signals_missing(now)):
                 self._show(self._decided)
-            for leaf, text in self._runner.history.due(now):
+            for leaf, text in self._runner.history.due(now, pace):
                 self._post(leaf, text, retain=leaf == "history", perishable=leaf == "trend")
         except Exception as error:
             self.fail(error)
@@ -147,7 +167,7 @@ class ActiveSession:
         claim, workers = self._runner.claim, self._runner.workers
         await workers.ready()  # telemetry is recorded meanwhile
         await claim.until_valid()
-        jobs = workers.jobs_of(self._loop.name)
+        jobs = self._jobs = Interruptible(workers.jobs_of(self._loop.name), self._interrupt)
         supervisor = self._supervisor = Supervisor(self._loop, self._publish, self.recorder.snapshot, jobs=jobs)
         await supervisor.start(self.queue)
         began = time.monotonic()
@@ -280,7 +300,8 @@ class ActiveSession:
     def _overtaken(self) -> bool:
         """Whether a hold, or the end of the telemetry, waits behind the input in hand."""
         despite_hold = isinstance(self._item, Command) and self._item.action == "rollback"
-        return self._silent or bool(not despite_hold and self.queue.hold_waits)
+        silent = self._silent or self._is_stale(time.monotonic() - self._heard_at)  # the next tick may be a while off
+        return silent or bool(not despite_hold and self.queue.hold_waits)
 
     def _snapshot(self) -> Message:
         assert self._supervisor

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from streamopt.errors import InputError, StreamoptError
-from streamopt.live.intake.types import Command, Input, Rejected, Sample, Silence
+from streamopt.live.intake.types import Command, Input, Interruption, Rejected, Sample, Silence
 from streamopt.live.mqtt.encoding import encode
 from streamopt.live.store.statefile import FILE, SCHEMA, damaged, lock, read_only
 from streamopt.tuning.model import Model
@@ -112,6 +112,13 @@ class Store:
         query = "SELECT n, kind, body FROM inputs WHERE session = ? AND NOT skipped ORDER BY n"
         return ((n, _decode(kind, body)) for n, kind, body in self.db.execute(query, [session]))
 
+    def interruptions(self, session: int) -> Iterator[Interruption]:
+        """The commands that were handled ahead of their turn, in order. They are not among the `inputs`."""
+        query = "SELECT body FROM inputs WHERE session = ? AND kind = 'interruption' ORDER BY n"
+        for (body,) in self.db.execute(query, [session]):
+            job, command, *passed = json.loads(body)
+            yield Interruption(job, Command(**json.loads(command)), tuple(_decode(*row) for row in passed))
+
     def is_cut(self, session: Session) -> bool:
         """Whether retention has taken some of what the session handled."""
         query = "SELECT count(*) FROM inputs WHERE session = ? AND n <= ?"
@@ -156,7 +163,7 @@ class Recorder:
         self.snapshot = inherited or self.snapshot
         self.count = self.handled = self._committed = 0
         self._inputs: list[tuple[int, int, float, str, str]] = []
-        self._skipped: list[tuple[int, int]] = []
+        self._skipped: list[tuple[str | None, str | None, int, int]] = []  # with a new kind and body, if any
         with store.transaction() as db:
             db.execute("INSERT OR IGNORE INTO loops (name) VALUES (?)", [loop])
             if inherited:
@@ -185,7 +192,12 @@ class Recorder:
 
     def skip(self, n: int) -> None:
         """Note that the supervisor will never see this input."""
-        self._skipped.append((self._id, n))
+        self._skipped.append((None, None, self._id, n))
+
+    def interrupt(self, n: int, interruption: Interruption) -> None:
+        """Note that this command is handled ahead of its turn."""
+        job, command, passed = interruption
+        self._skipped.append(("interruption", encode([job, _encode(command)[1], *map(_encode, passed)]), self._id, n))
 
     def commit(
         self,
@@ -215,7 +227,8 @@ class Recorder:
             db.executemany("INSERT INTO inputs VALUES (?, ?, ?, ?, ?, 0)", self._inputs)
             db.execute("UPDATE loops SET t = ? WHERE name = ?", [self._t, self._loop])
         if self._skipped:
-            db.executemany("UPDATE inputs SET skipped = 1 WHERE session = ? AND n = ?", self._skipped)
+            change = "skipped = 1, kind = coalesce(?, kind), body = coalesce(?, body)"
+            db.executemany(f"UPDATE inputs SET {change} WHERE session = ? AND n = ?", self._skipped)
         if self.handled > self._committed:
             db.execute("UPDATE sessions SET handled = ? WHERE id = ?", [self.handled, self._id])
 

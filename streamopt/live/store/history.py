@@ -5,7 +5,6 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.mqtt.encoding import encode
@@ -18,6 +17,7 @@ UNLISTED = ("response_shares", "no_change")  # events that are kept under `searc
 BATCH = 10  # samples that are worth a message before the longer pause is over
 # Seconds of wall time between messages: when there is reason to hurry, and otherwise.
 TREND_PAUSES, HISTORY_PAUSES = (1.0, 3.0), (2.0, 20.0)
+LONGEST_TREND_PAUSE = 10.0
 
 
 class History:
@@ -28,15 +28,14 @@ class History:
 
     def __init__(self, store: Store, loop: str, **settings: Message) -> None:
         self._settings: Message = settings
-        self._samples: deque[str] = deque(maxlen=SAMPLES)  # as JSON, since each is sent about fifty times
+        self._unsent: deque[Sample] = deque(maxlen=SAMPLES)
         self._events: deque[Message] = deque(maxlen=EVENTS)
         self._audit: deque[Message] = deque(maxlen=AUDITS)
         self._search: deque[Message] = deque(maxlen=SEARCH_KEPT)
         self._trend_at = self._history_at = -math.inf
-        self._unsent = 0
         self._changed = self._urgent = True
-        for _, body in _latest(store, loop, "inputs", "kind = 'sample' ORDER BY n", SAMPLES):
-            self._samples.append(_row(*json.loads(body)[:4]))
+        stored = _latest(store, loop, "inputs", "kind = 'sample' ORDER BY n", SAMPLES)
+        self._rows = ",".join(_row(*json.loads(body)[:4]) for _, body in stored)  # one text takes the least memory
         for wall, body in _latest(store, loop, "events", f"kind NOT IN {UNLISTED} ORDER BY rowid", EVENTS):
             self._events.append(_brief({"wall": wall} | json.loads(body)))
         for wall, body in _latest(store, loop, "events", f"kind IN {SEARCH_EVENTS} ORDER BY rowid", SEARCH_KEPT):
@@ -46,8 +45,7 @@ class History:
             self.add_audit(kind, json.loads(body), wall)
 
     def add_sample(self, sample: Sample) -> None:
-        self._samples.append(_row(sample.t, sample.sp, sample.pv, sample.op))
-        self._unsent, self._changed = self._unsent + 1, True
+        self._unsent.append(sample)
 
     def add_event(self, event: Message) -> None:
         if event["kind"] not in UNLISTED:
@@ -62,17 +60,21 @@ class History:
         self._audit.append({"wall": time.time() if wall is None else wall, "kind": kind, **brief})
         self._changed = self._urgent = True
 
-    def due(self, now: float) -> Iterator[tuple[str, str]]:
-        """The leaves and JSON payloads to publish at `now`, in monotonic seconds."""
-        if self._unsent and now - self._trend_at >= TREND_PAUSES[self._unsent < BATCH]:
-            fresh = list(islice(reversed(self._samples), self._unsent))[::-1]
-            self._trend_at, self._unsent = now, 0
-            yield "trend", f'{{"v":1,"samples":[{",".join(fresh)}]}}'
-        if self._changed and now - self._history_at >= HISTORY_PAUSES[not self._urgent]:
+    def due(self, now: float, pace: float = 1.0) -> Iterator[tuple[str, str]]:
+        """The leaves and JSON payloads to publish at `now`, in monotonic seconds. `pace` lengthens the pauses."""
+        pause = min(pace * TREND_PAUSES[len(self._unsent) < BATCH], LONGEST_TREND_PAUSE)
+        history_due = now - self._history_at >= pace * HISTORY_PAUSES[not self._urgent]
+        if self._unsent and (history_due or now - self._trend_at >= pause):
+            fresh = ",".join([_row(*sample[:4]) for sample in self._unsent])
+            self._unsent.clear()
+            self._rows, self._trend_at, self._changed = f"{self._rows},{fresh}".removeprefix(","), now, True
+            yield "trend", f'{{"v":1,"samples":[{fresh}]}}'
+        if self._changed and history_due:
             self._history_at, self._changed, self._urgent = now, False, False
-            samples = ",".join(self._samples)
+            if len(parts := self._rows.rsplit("],", SAMPLES)) > SAMPLES:
+                self._rows = self._rows[len(parts[0]) + 2 :]
             rows = {"events": list(self._events), "audit": list(self._audit), "search": list(self._search)}
-            yield "history", f'{{"v":1,"samples":[{samples}],{encode(rows | self._settings)[1:]}'
+            yield "history", f'{{"v":1,"samples":[{self._rows}],{encode(rows | self._settings)[1:]}'
 
 
 def _brief(event: Message) -> Message:
@@ -80,8 +82,10 @@ def _brief(event: Message) -> Message:
     return kept | {"text": event["text"][:LONGEST_TEXT]}
 
 
-def _row(t: float, *readings: float | None) -> str:
-    rounded = ",".join([f"{x:.7g}" if x is not None and math.isfinite(x) else "null" for x in readings])
+def _row(t: float, sp: float | None, pv: float | None, op: float | None) -> str:
+    if sp is not None and pv is not None and op is not None and math.isfinite(sp + pv + op):
+        return f"[{float(t)!r},{sp:.7g},{pv:.7g},{op:.7g}]"
+    rounded = ",".join([f"{x:.7g}" if x is not None and math.isfinite(x) else "null" for x in (sp, pv, op)])
     return f"[{float(t)!r},{rounded}]"
 
 

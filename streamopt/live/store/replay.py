@@ -2,14 +2,16 @@
 
 import json
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import takewhile, zip_longest
 from typing import Any, Literal
 
-from streamopt.live.intake.types import Input, Sample
+from streamopt.live.intake.types import Input, Interruption, Sample
 from streamopt.live.loopfile import Loop
-from streamopt.live.retuner.jobs import complete
+from streamopt.live.retuner.interruptible import Interruptible
+from streamopt.live.retuner.jobs import Jobs, complete
 from streamopt.live.retuner.supervisor import Supervisor
 from streamopt.live.store.database import Message, Session, Store
 from streamopt.tuning.logs import Log
@@ -36,11 +38,17 @@ class Replay:
 
 
 class _Run:
-    def __init__(self, loop: Loop, snapshot: Message | None) -> None:
-        self._supervisor = Supervisor(loop, self._record, snapshot)
+    def __init__(self, loop: Loop, snapshot: Message | None, interruptions: Iterable[Interruption] = ()) -> None:
+        self._interruptions, self._jobs = deque(interruptions), Interruptible(Jobs(), self._interrupt)
+        self._supervisor = Supervisor(loop, self._record, snapshot, jobs=self._jobs)
         self._n = self._count = 0
         self._last: dict[str, Message] = {}
         self.decisions: list[tuple[int, Message]] = []
+
+    def _interrupt(self) -> None:
+        while self._interruptions and self._interruptions[0].job == self._jobs.running:
+            self._supervisor.interrupt(self._interruptions.popleft())
+            self._count += 1
 
     def _record(self, leaf: str, payload: Message) -> None:
         self._last[leaf] = payload
@@ -69,7 +77,7 @@ def replay_session(store: Store, session: Session) -> Replay:
     """Feed a session's inputs to its loop file and starting snapshot, and compare with what was recorded."""
     recorded = [(n, event) for n, event in store.events(session.id) if event["kind"] in DECISIONS]
     last = max([session.handled, *(n for n, _ in recorded)])
-    run = _Run(Loop.parse(session.loop_file), session.snapshot)
+    run = _Run(Loop.parse(session.loop_file), session.snapshot, store.interruptions(session.id))
     run.feed(takewhile(lambda entry: entry[0] <= last, store.inputs(session.id)))
     if store.is_cut(session):
         return run.result(verdict="cut")

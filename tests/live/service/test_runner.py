@@ -6,6 +6,7 @@ import math
 import time
 from contextlib import AsyncExitStack
 
+import numpy as np
 import pytest
 
 from streamopt.dashboard.feed import History
@@ -14,6 +15,7 @@ from streamopt.live.mqtt.connection import Broker
 from streamopt.live.service import queue, queued_jobs
 from streamopt.live.service.runner import LoopRunner
 from streamopt.live.store.database import writing
+from streamopt.live.store.replay import replay_session
 
 MODEL = {"num": [2.0], "den": [30, 1], "delay": 5.0}
 FIRST = {"kp": 0.5, "ki": 0.01, "kd": 0}
@@ -26,14 +28,24 @@ guard.echo = {echo}
 
 
 class Threads:
+    """A job does not finish while `open` is clear."""
+
+    def __init__(self):
+        self.open, self.stuck = asyncio.Event(), asyncio.Event()
+        self.open.set()
+
     async def run(self, request):
+        if not self.open.is_set():
+            self.stuck.set()
+            await self.open.wait()
         return await asyncio.to_thread(request.job)
 
     async def ready(self):
         pass
 
     def jobs_of(self, _name):
-        return queued_jobs.QueuedJobs(self)
+        self.jobs = queued_jobs.QueuedJobs(self)
+        return self.jobs
 
 
 class Service:
@@ -72,6 +84,24 @@ class Service:
             ):
                 await asyncio.sleep(0.005)
 
+    async def stick(self, leaf, payload):
+        """Send what starts a job, which goes on until `release`."""
+        self.runner.workers.open.clear()
+        self.put(leaf, payload)
+        await self.runner.workers.stuck.wait()
+
+    async def release(self):
+        self.runner.workers.open.set()
+        await self.rest()
+
+    def answers(self):
+        events = [event for _, event in self.store.events(self.store.sessions()[-1].id)]
+        return {event["command"]: event for event in events if "command" in event}
+
+    def replayed(self):
+        self.runner.session.recorder.commit()
+        return replay_session(self.store, self.store.sessions()[-1])
+
     async def stop(self):
         await self.runner._stop_serving()
         return self.runner.claim.handover
@@ -93,19 +123,101 @@ async def start():
 
 async def kept_back(start, **options):
     service = await start(**options)
-    service.put("model", MODEL)
-    service.command("hold")
-    await service.rest()
+    await hold_behind_gains(service)
     assert not service.sent and [row["kind"] for row in service.store.audit()] == ["sent"]
     return service
 
 
-async def test_a_resume_releases_nothing_while_another_hold_waits(start):
-    service = await start()
+async def hold_behind_gains(service, *samples):
+    """Gains fall due, with no job, while a hold is in the backlog."""
     service.command("hold")
     service.put("model", MODEL)
-    service.command("resume", "hold")
     await service.rest()
+    service.command("resume")
+    if samples:
+        service.samples(*samples)
+    service.command("hold")
+    await service.rest()
+
+
+async def retuned(start):
+    service = await start()
+    service.put("model", MODEL)
+    await service.rest()
+    service.gains = {name: service.sent[0][name] for name in FIRST}
+    service.samples(3, service.gains)
+    await service.rest()
+    return service
+
+
+async def test_a_hold_is_obeyed_while_a_search_does_not_finish_and_replay_agrees(start):
+    service = await start()
+    await service.stick("model", MODEL)
+    service.samples(5)
+    for action in ("resume", "probe", "hold"):
+        service.put("command", {"action": action, "id": action})
+    kinds = [(name, event["kind"]) for name, event in service.answers().items()]
+    assert kinds == [("resume", "resume"), ("probe", "command_refused"), ("hold", "hold")]
+    assert service.status["state"] == "holding" and service.store.latest("a")[0]["guard"]["held"]
+    assert service.replayed().verdict == "match"  # as after a kill
+    await service.release()
+    replay = service.replayed()
+    assert not service.store.audit() and replay.verdict == "match" and replay.status["held"]
+
+
+async def test_a_hold_in_the_backlog_is_obeyed_as_soon_as_a_job_begins(start):
+    service = await start()
+    service.runner.workers.open.clear()
+    service.put("model", MODEL)
+    service.command("hold")
+    await service.runner.workers.stuck.wait()
+    assert service.status["held"] and not service.store.unhandled_commands("a")
+
+
+async def test_a_rollback_is_sent_while_a_search_does_not_finish_and_stands_after_it(start):
+    service = await retuned(start)
+    await service.stick("model", MODEL | {"num": [2.1]})
+    service.samples(2, service.gains)
+    service.put("command", {"action": "rollback", "id": 1, "name": "Ann"})
+    assert service.sent[-1]["kp"] == 0.5 and service.answers()[1]["kind"] == "rollback"
+    assert service.store.audit()[-1]["name"] == "Ann" and service.status["state"] == "searching"
+    service.samples(3)
+    await service.release()
+    assert service.status["gains"]["kp"] == 0.5 and not service.status["proposal"]
+    replay = service.replayed()
+    assert replay.verdict == "match" and replay.decisions[-1]["kind"] == "rollback"
+
+
+@pytest.mark.parametrize("waiting", [False, True])
+async def test_such_a_rollback_is_safe_on_the_newest_model(start, waiting):
+    service, strong = await retuned(start), MODEL | {"num": [12.0]}
+    await service.stick("model", MODEL | {"num": [2.1]} if waiting else strong)
+    if waiting:
+        service.put("model", strong)
+    service.command("rollback")
+    kp, ki, kd, tf = (service.sent[-1][name] for name in ("kp", "ki", "kd", "tf"))
+    s = 1j * np.geomspace(1e-3, 3, 2000)
+    sensitivity = 1 / abs(1 + (kp + ki / s + kd * s / (tf * s + 1)) * 12 * np.exp(-5.5 * s) / (30 * s + 1))
+    assert kp < 0.5 and sensitivity.max() < 2
+    await service.release()
+    assert service.replayed().verdict == "match"
+
+
+@pytest.mark.parametrize(
+    ("news", "why"), [({"manual": True}, "in manual"), ({"pv": None}, "no reading"), ({"kp": 0.1}, "other gains")]
+)
+async def test_such_a_rollback_heeds_the_telemetry_that_it_passes(start, news, why):
+    service = await retuned(start)
+    await service.stick("model", MODEL | {"num": [2.1]})
+    service.samples(1, service.gains | news)
+    service.put("command", {"action": "rollback", "id": 1})
+    assert len(service.sent) == 1 and why in service.answers()[1]["text"]
+    assert service.replayed().verdict == "match"
+
+
+async def test_a_resume_releases_nothing_while_another_hold_waits(start):
+    service = await start()
+    await hold_behind_gains(service)
     assert not service.sent
     service.command("resume")
     service.samples(3)
@@ -143,10 +255,7 @@ async def test_gains_that_auto_released_need_approval_after_a_change_of_mode(sta
 
 async def test_without_an_echo_only_gains_that_left_count_as_in_use(start):
     service = await start(echo=False)
-    service.put("model", MODEL)
-    service.samples(10, {})
-    service.command("hold")
-    await service.rest()
+    await hold_behind_gains(service, 10, {})
     assert not service.sent and service.status["gains"]["kp"] == 0.5
     service.command("resume")
     service.samples(10, {})
@@ -217,7 +326,7 @@ async def test_a_command_hurries_the_search_of_a_restored_loop(start):
     await asyncio.sleep(0)
     while not service.runner.session._supervisor:
         await asyncio.sleep(0)
-    place = service.runner.session._supervisor._jobs
+    place = service.runner.workers.jobs
     assert place._deferred_to
     service.command("hold")
     assert not place._deferred_to
