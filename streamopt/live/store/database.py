@@ -12,10 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from streamopt.errors import InputError, StreamoptError
+from streamopt.errors import StreamoptError
 from streamopt.live.intake.types import Command, Input, Interruption, Rejected, Sample, Silence
 from streamopt.live.mqtt.encoding import encode
-from streamopt.live.store.statefile import FILE, SCHEMA, damaged, lock, read_only
+from streamopt.live.store.statefile import APPLICATION, FILE, SCHEMA, lock, read_only, unreadable, unwritable
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 
@@ -251,26 +251,25 @@ def writing(folder: Path | None) -> Iterator[Store]:
             if not db.execute("PRAGMA user_version").fetchone()[0]:
                 db.executescript(SCHEMA)
             db.execute("PRAGMA journal_size_limit = 16000000")
+            db.execute(f"PRAGMA application_id = {APPLICATION}")  # a write, to find out now if none is possible
         except (OSError, sqlite3.Error) as error:
-            raise InputError(f"Cannot keep state in {folder} ({error}). Give --state a writable folder.") from None
+            raise unwritable(folder or Path(), error) from None
         try:
             yield Store(db)
         except sqlite3.DatabaseError as error:
-            raise damaged(folder or Path(), error) from None
+            raise unreadable(folder or Path(), error) from None
 
 
 @contextmanager
 def reading(folder: Path) -> Iterator[Store]:
     """A fixed view of a state folder, which a service may be writing meanwhile."""
     folder = folder.parent if folder.name == FILE else folder
-    if not (folder / FILE).is_file():
-        raise InputError(f"There is no {FILE} in {folder}. Give the folder that `streamopt run --state` was given.")
     with closing(read_only(folder)) as db:
         try:
             db.execute("BEGIN")
             yield Store(db)
         except (sqlite3.Error, json.JSONDecodeError) as error:
-            raise damaged(folder, error) from None
+            raise unreadable(folder, error) from None
 
 
 def _encode(item: Input) -> tuple[str, str]:

@@ -1,6 +1,9 @@
 """The file in a state folder: its layout, its lock, and the checks that it passes before use."""
 
+import errno
+import os
 import sqlite3
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,6 +13,14 @@ FILE = "streamopt.db"
 VERSION = 1
 APPLICATION = 0x5354524D  # "STRM", in the file's header
 CHECKED_WHOLE = 100_000_000  # bytes: of a larger file, the check at each start leaves out the recording
+_NO_ACCESS = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY)
+_REMEDIES = {
+    errno.ENOSPC: "Free some space on its disk.",
+    errno.EDQUOT: "Free some space, or raise the quota.",
+    errno.EFBIG: "Raise the limit on the size of files.",
+    errno.EROFS: "Copy the folder to a writable disk, and give that to --state.",
+    errno.EACCES: "Give this user access to the folder and its files, or use a copy of your own.",
+}
 
 # `wall` is Unix time. `n` counts a session's inputs from 1; beside an event, it is the input that caused it.
 SCHEMA = f"""
@@ -43,11 +54,10 @@ def lock(db: sqlite3.Connection, folder: Path) -> None:
 
 
 def read_only(folder: Path) -> sqlite3.Connection:
-    """A checked connection. Without a log beside the file it is opened as immutable, or SQLite would make one."""
-    options = "mode=ro" if (folder / f"{FILE}-wal").exists() else "immutable=1"
+    """A checked connection, which needs neither free space nor the right to write."""
     with ExitStack() as on_failure:
         try:
-            db = sqlite3.connect(f"{(folder / FILE).resolve().as_uri()}?{options}", uri=True)
+            db = _connect(folder / FILE)
             on_failure.callback(db.close)
             owner, found, tables = (
                 db.execute(f"PRAGMA {name}").fetchone()[0]
@@ -56,22 +66,86 @@ def read_only(folder: Path) -> sqlite3.Connection:
             large = (owner, found) == (APPLICATION, VERSION) and (folder / FILE).stat().st_size > CHECKED_WHOLE
             parts = ("loops", "sessions", "audit") if large else ("1",)  # a number is the most faults to report
             faults = {db.execute(f"PRAGMA quick_check({part})").fetchone()[0] for part in parts} - {"ok"}
-        except sqlite3.Error as error:
-            raise damaged(folder, error) from None
+        except (OSError, sqlite3.Error) as error:
+            raise unreadable(folder, error) from None
         if owner != APPLICATION and (tables or found):
-            raise damaged(folder, "it belongs to another program")
+            raise _damaged(folder, "it belongs to another program")
         if found > VERSION:
             raise InputError(
                 f"{folder / FILE} has format {found}, from a newer streamopt; this one reads {VERSION}. "
                 "Upgrade, or use another folder. The file was not changed."
             )
         if faults:
-            raise damaged(folder, " ".join(min(faults).split())[:200])
+            raise _damaged(folder, " ".join(min(faults).split())[:200])
         on_failure.pop_all()
     return db
 
 
-def damaged(folder: Path, cause: object) -> InputError:
+def _connect(file: Path) -> sqlite3.Connection:
+    def opened(options: str, first: str = "") -> sqlite3.Connection:
+        db = sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro&{options}", uri=True)
+        try:
+            db.executescript(f"{first}; PRAGMA schema_version")
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db
+
+    if not file.is_file():
+        raise InputError(
+            f"There is no {FILE} in {file.parent}. Give the folder that `streamopt run --state` was given."
+        )
+    if not Path(f"{file}-wal").exists():
+        return opened("immutable=1")  # or SQLite would make a log
+    try:
+        return opened("")
+    except sqlite3.Error as error:
+        if _code(error) not in _NO_ACCESS:
+            raise
+    # The log's index cannot be written, so it is built in memory. Without an index, no service has the file open.
+    if Path(f"{file}-shm").exists():
+        return opened("readonly_shm=1")
+    return opened(f"vfs={'win32' if os.name == 'nt' else 'unix'}-none", "PRAGMA locking_mode = EXCLUSIVE")
+
+
+def _code(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def unreadable(folder: Path, error: Exception) -> InputError:
+    """Only a fault in the file's content calls for a backup."""
+    if _code(error) == sqlite3.SQLITE_BUSY:
+        return InputError(f"Another program has locked {folder / FILE}. Close it, and try again.")
+    if isinstance(error, OSError) or _code(error) in _NO_ACCESS:
+        return InputError(f"Cannot read the state in {folder}: {_obstacle(folder, error, 'rb')}")
+    return _damaged(folder, error)
+
+
+def unwritable(folder: Path, error: Exception) -> InputError:
+    if _code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_CORRUPT):
+        return unreadable(folder, error)
+    return InputError(f"Cannot keep state in {folder}: {_obstacle(folder, error, 'r+b')}")
+
+
+def _obstacle(folder: Path, error: Exception, mode: str) -> str:
+    """The cause and its remedy. SQLite says little more than "disk I/O error", so the system is asked."""
+    try:
+        if isinstance(error, OSError):
+            raise error
+        for file in sorted(folder.glob(f"{FILE}*")):
+            if not os.access(file, os.R_OK if mode == "rb" else os.W_OK):  # to close it again would drop our locks
+                file.open(mode).close()
+        if mode != "rb":
+            with tempfile.TemporaryFile(dir=folder) as probe:
+                probe.write(bytes(200_000))
+    except OSError as found:
+        own = Path(found.filename or "").name
+        cause = f"{found.strerror} for {own}" if own.startswith(FILE) else found.strerror
+        return f"{cause}. {_REMEDIES.get(found.errno or 0, 'Check the path and the disk, or use another folder.')}"
+    return f"{error}. Check the disk's space, permissions and health."
+
+
+def _damaged(folder: Path, cause: object) -> InputError:
     return InputError(
         f"{folder / FILE} cannot be read as streamopt's state ({cause}). "
         "Restore a backup, or use another folder. The file was not changed."

@@ -1,7 +1,11 @@
 import math
+import os
+import shutil
 import sqlite3
+import subprocess
+import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
@@ -136,3 +140,46 @@ def test_the_documented_backup_of_a_running_store_is_whole_and_goes_back_to_wal(
         other.execute("VACUUM INTO ?", [str(tmp_path / "restored" / FILE)])
     with writing(tmp_path / "restored") as store:
         assert (store.last_sent("oven")["id"], store.db.execute("PRAGMA journal_mode").fetchone()) == (7, ("wal",))
+
+
+OPEN_EACH = """
+import pathlib, resource, sys
+from streamopt.errors import InputError
+from streamopt.live.store.database import reading, writing
+for folder in map(pathlib.Path, sys.argv[1:]):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0 if "full" in folder.name else -1, -1))
+    for opener in (reading, writing):
+        try:
+            with opener(folder) as store:
+                print(len(store.audit()), "row")
+        except InputError as error:
+            print(error)
+"""
+
+
+def test_a_healthy_store_that_cannot_be_written_is_read_and_the_obstacle_is_named(tmp_path):
+    expected = {}
+    with writing(tmp_path / "state") as store:
+        Recorder(store, "oven", "").commit(audit=("sent", {"id": 7}))
+        crashed = shutil.copytree(tmp_path / "state", tmp_path / "crashed")  # its row is only in the log
+    for n, (source, lost) in enumerate([(tmp_path / "state", ""), (crashed, ""), (crashed, "*-shm")]):
+        full, sealed = (
+            shutil.copytree(source, tmp_path / f"{name}{n}", ignore=shutil.ignore_patterns(lost))
+            for name in ("full", "sealed")
+        )
+        for path in (*sealed.iterdir(), sealed):
+            path.chmod(0o555)
+        expected |= {full: ("1 row", "File too large. Raise"), sealed: ("1 row", "Permission denied")}
+    for n, part in enumerate(["", FILE, f"{FILE}-wal"]):
+        (shutil.copytree(crashed, tmp_path / f"secret{n}") / part).chmod(0)
+        expected[tmp_path / f"secret{n}"] = ("Permission denied",) * 2
+    mortal = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.getuid() == 0 else []
+    said = subprocess.check_output([*mortal, sys.executable, "-c", OPEN_EACH, *expected], text=True)
+    for line, words in zip(said.splitlines(), (x for pair in expected.values() for x in pair), strict=True):
+        assert words in line and "backup" not in line
+    for folder in expected:
+        for path in (folder, *(folder / f"{FILE}{end}" for end in ("", "-wal"))):
+            with suppress(FileNotFoundError):
+                path.chmod(0o700)
+        with reading(folder) as store:
+            assert store.last_sent("oven") == {"id": 7}
