@@ -1,6 +1,5 @@
 """The description of an experiment, from flags or from a TOML file."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 
 from streamopt.engine.loop import Unit
 from streamopt.errors import InputError, unknown
+from streamopt.text import parse_toml, read_text
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
@@ -88,12 +88,15 @@ class Experiment(Conditions):
     @classmethod
     def read(cls, path: str | Path, **overriding: Any) -> "Experiment":
         """The experiment in a TOML file, named after it. Keywords replace the file's keys, for every problem."""
+        remedy = "" if Path(path).suffix else " A problem's name goes after --problems."
         try:
-            keys = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-        except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or error
-            remedy = "" if Path(path).suffix else " A problem's name goes after --problems."
-            raise InputError(f"Cannot read the experiment file {path}: {cause}.{remedy}") from None
+            text = read_text(path, f"the experiment file {path}", toml=True)
+        except InputError as error:
+            raise InputError(f"{error}{remedy}") from None
+        try:
+            keys = parse_toml(text)
+        except InputError as error:
+            raise InputError(f"Cannot read the experiment file {path}. {error}") from None
         stem = "".join(c if c.isalnum() or c in ".-" else "_" for c in Path(path).stem).lstrip(".-")
         written = cls(
             **{"name": stem, **{k: v for k, v in overriding.items() if k in ("problems", "algorithms")}, **keys}

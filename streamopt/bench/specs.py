@@ -15,6 +15,7 @@ from streamopt.bench.problems import Benchmark, custom
 from streamopt.errors import InputError
 from streamopt.search import algorithms
 from streamopt.search.preference.handlers import checked_handler
+from streamopt.text import import_fault
 
 _IMPORTED: dict[str, tuple[object, str]] = {}
 
@@ -90,6 +91,5 @@ def explaining_errors(subject: str) -> Iterator[None]:
         frame = ([frame for frame in frames if not frame.filename.startswith(libraries)] or frames)[-1]
         place = "" if frame.filename.startswith("<") else f" ({frame.filename}, line {frame.lineno})"
         raise InputError(
-            f"{subject} failed with {type(error).__name__}: {error}{place}. "
-            "Mend it and run again; finished runs are kept."
+            f"{subject} failed with {import_fault(error)}{place}. Mend it and run again; finished runs are kept."
         ) from error

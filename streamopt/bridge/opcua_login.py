@@ -152,4 +152,6 @@ def _load(plc: PlcTable, key: str, what: str, pem: Callable[[bytes], T], der: Ca
     except OSError as error:
         raise InputError(f"plc: cannot read {key} {path}: {error.strerror}. Check the path.") from None
     except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"plc: {key} {path} is not {what}. Give one in PEM or DER.") from None
+        raise InputError(
+            f"plc: {key} {path} is not {what}. Give one in PEM or DER. PEM must be saved as UTF-8."
+        ) from None

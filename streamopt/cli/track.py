@@ -51,13 +51,14 @@ def track(
 
 def _load(source: str, name: str) -> "Problem":
     from streamopt.search.problem import as_problem
+    from streamopt.text import import_fault
 
     if source.endswith(".py") and not Path(source).is_file():
         raise InputError(f"There is no file {source}.")
     try:
         module = _import(source)
     except (Exception, SystemExit) as error:  # the user's code may raise anything
-        raise InputError(f"Cannot import {source} ({type(error).__name__}: {error}).") from None
+        raise InputError(f"Cannot import {source} ({import_fault(error)}).") from None
     if not hasattr(module, name):
         raise InputError(f"{source} has no {name!r}. Define it: {name} = Problem(objectives, lower, upper).")
     return as_problem(getattr(module, name), name)

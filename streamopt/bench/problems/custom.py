@@ -12,6 +12,7 @@ from streamopt.bench.problems.benchmark import CACHED_FRONTS, Benchmark
 from streamopt.errors import InputError
 from streamopt.search.population import Array
 from streamopt.search.problem import Problem, as_problem, is_pymoo
+from streamopt.text import import_fault
 
 
 def resolve(spec: str) -> Any:
@@ -32,7 +33,7 @@ def load(spec: str, variables: int | None) -> Benchmark:
         benchmark = _adapt(spec, found)
         _check(benchmark)
     except Exception as error:  # the user's code may raise anything
-        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        cause = error if isinstance(error, InputError) else import_fault(error)
         raise InputError(
             f"Cannot load the problem {spec!r} ({cause}). Give module:object, with the module installed or in this "
             "folder, and the object a Benchmark, a Problem or a pymoo problem."

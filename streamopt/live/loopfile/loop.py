@@ -1,8 +1,6 @@
 """Reading and checking one loop file."""
 
-import codecs
 import math
-import tomllib
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
@@ -23,6 +21,7 @@ from streamopt.live.loopfile.tables import (
     explain,
 )
 from streamopt.search.algorithms import build
+from streamopt.text import parse_toml, read_text
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.forms import Convention, Form, form_named
 from streamopt.tuning.goal import OBJECTIVES, Goal
@@ -70,11 +69,7 @@ class Loop:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        try:
-            keys = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"This is not valid TOML: {error}.") from None
-        return cls.from_keys(keys, text)
+        return cls.from_keys(parse_toml(text), text)
 
     @classmethod
     def from_keys(cls, keys: dict[str, Any], text: str = "") -> Self:
@@ -207,34 +202,8 @@ def _goal(file: LoopFile, convention: Convention) -> Goal:
 
 
 def load_loop(path: Path | str) -> Loop:
+    text = read_text(path, f"the loop file {path}", toml=True)
     try:
-        return Loop.parse(_text(Path(path).read_bytes()))
-    except OSError as error:
-        raise InputError(f"Cannot read the loop file {path}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+        return Loop.parse(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _garbled(text: str) -> bool:
-    try:
-        return "\ufffd" in repr(tomllib.loads(text))
-    except (ValueError, RecursionError):
-        return True
-
-
-def _text(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:  # an unknown code page does no harm in a comment
-        text = data.decode(encoding, errors="replace")
-        if _garbled(text):
-            raise
-    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from streamopt.errors import InputError, unknown
 from streamopt.live.loopfile.tables import Pair, Table, explain
+from streamopt.text import read_text
 
 WORDS = {"int16": 1, "uint16": 1, "int32": 2, "uint32": 2, "float32": 2, "float64": 4}
 FLAGS = ("manual", "auto")
@@ -131,11 +132,7 @@ class PlcTable(Table):
             return os.environ[self.password_env]
         if self.password_file is None:
             return None
-        try:
-            return Path(self.password_file).read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", "it is not UTF-8 text")
-            raise InputError(f"Cannot read the password file {self.password_file}: {cause}.") from None
+        return read_text(self.password_file, f"the password file {self.password_file}").rstrip("\n")
 
 
 def check_plc(loop: Any) -> None:

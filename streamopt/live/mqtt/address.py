@@ -4,11 +4,11 @@ import os
 import ssl
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
 from streamopt.errors import InputError
+from streamopt.text import read_text
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _SETTINGS = ("username", "password", "password_file", "ca_file", "cert_file", "key_file")
@@ -80,7 +80,9 @@ class Broker:
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
-            raise InputError(f"Cannot use the CA file {self.ca_file} ({error.strerror}). Give a PEM file.") from None
+            raise InputError(
+                f"Cannot use the CA file {self.ca_file} ({error.strerror}). Give a PEM file, in UTF-8."
+            ) from None
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Python 3.13 sets it, and refuses mosquitto-tls(7)'s authority
         try:
             if self.cert_file:
@@ -88,7 +90,7 @@ class Broker:
         except OSError as error:
             raise InputError(
                 f"Cannot use the client certificate {self.cert_file} ({error.strerror}). "
-                "Give a PEM certificate, and its unencrypted key with --key-file."
+                "Give a PEM certificate, and its unencrypted key with --key-file, both in UTF-8."
             ) from None
         return context
 
@@ -126,12 +128,7 @@ def _split(url: str) -> tuple[str, int, bool]:
 
 
 def _read_password(path: str) -> str:
-    try:
-        password = Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:  # the path is not shown, in case it is the password itself
-        raise InputError(f"Cannot read the password file: {error.strerror}. Check --password-file.") from None
-    except UnicodeDecodeError:
-        raise InputError("The password file is not UTF-8 text. Save it as UTF-8.") from None
+    password = read_text(path, "the password file").rstrip("\n")  # the path is not shown, in case it is the password
     if not password:
         raise InputError("The password file is empty. Put the password in it, on one line.")
     return password

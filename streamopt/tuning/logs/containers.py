@@ -1,7 +1,6 @@
 """The bytes of a log, out of any archives around it, and those bytes as text."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from streamopt.errors import InputError
+from streamopt.text import encoding_of
 from streamopt.tuning.logs.limits import MAX_BYTES, check_size
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -81,7 +81,7 @@ def _the_log(names: list[str]) -> str:
 
 def text_lines(raw: bytes, encoding: str | None) -> list[str]:
     try:
-        text = raw.decode(encoding or _encoding(raw))
+        text = raw.decode(encoding or encoding_of(raw))
     except LookupError:
         raise InputError(f"--encoding {encoding!r} is unknown. Give one such as utf-8, cp1251 or shift_jis.") from None
     except UnicodeError:
@@ -92,13 +92,3 @@ def text_lines(raw: bytes, encoding: str | None) -> list[str]:
     text = re.sub(r"[\ufeff\u200b\u200e\u200f\x00\x1a]+|\x1b\[[\d;]*m", "", text)
     text = re.sub("[０-９．－]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     return re.sub(r"\r+\n?", "\n", text).split("\n")
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 4 * raw[:400].count(0) > len(raw[:400]):
-        return "utf-16-le" if raw[0] else "utf-16-be"
-    return "utf-8"
