@@ -2,6 +2,8 @@
 
 Numba's own rules fail where neither the install nor the home folder is writable. They also look only at a kernel's
 own file, although the functions and constants that it takes from other files are compiled into it.
+
+The locator and the listener use Numba's documented settings. Only `_shorten_loading` does not, and it is optional.
 """
 
 import hashlib
@@ -16,14 +18,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from numba.core import caching, config, environment, event
-from numba.core.runtime import rtsys
+from numba import config
+from numba.core import caching, event
 
 from streamopt import notice
 from streamopt.errors import InputError
 
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^(?:from|import) streamopt([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_USUAL = "UserProvidedCacheLocator,InTreeCacheLocator,UserWideCacheLocator,IPythonCacheLocator,ZipCacheLocator"
 _writable: set[Path] = set()
 
 
@@ -76,11 +79,24 @@ def _private() -> Path:
 class _Locator(caching.InTreeCacheLocator):
     def __init__(self, function: Callable[..., Any], file: str, folder: Path) -> None:
         super().__init__(function, file)
-        self._cache_path = str(folder)
+        self.file, self.folder = Path(file), folder
+
+    def get_cache_path(self) -> str:
+        return str(self.folder)
 
     def get_disambiguator(self) -> str:
         # In the file's name and not in its stamp: Numba renews a stamp before it overwrites the stale code.
-        return f"{super().get_disambiguator()}-{_digest(Path(self._py_file))}"
+        return f"{super().get_disambiguator()}-{_digest(self.file)}"
+
+    def ensure_cache_path(self) -> None:
+        """Numba calls this before it saves a kernel."""
+        try:
+            _try_writing(self.folder, 1_000_000)
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep compiled kernels in {self.folder}: {error.strerror}. "
+                "Free some space there, or set NUMBA_CACHE_DIR to another folder."
+            ) from None
 
     @classmethod
     def from_function(cls, py_func: Callable[..., Any], py_file: str) -> Self | None:
@@ -88,12 +104,24 @@ class _Locator(caching.InTreeCacheLocator):
             return None
         for folder in _folders(py_func, py_file):
             with suppress(OSError):
-                locator = cls(py_func, py_file, folder)
                 if folder not in _writable:
-                    locator.ensure_cache_path()
+                    _try_writing(folder, 0)  # on a full disk, the kernels that are there will still do
                     _writable.add(folder)
-                return locator
+                return cls(py_func, py_file, folder)
         raise InputError("There is nowhere to keep compiled kernels. Set NUMBA_CACHE_DIR to a folder of your own.")
+
+
+def _try_writing(folder: Path, size: int) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.write(bytes(size))
+
+
+def _put_locator_first() -> None:
+    """In the setting and not in its environment variable, which other programs that we start would inherit."""
+    ours, chosen = f"{__name__}.{_Locator.__name__}", getattr(config, "CACHE_LOCATOR_CLASSES", "")
+    if not chosen.startswith(ours):
+        config.CACHE_LOCATOR_CLASSES = f"{ours},{chosen or _USUAL}"  # type: ignore[attr-defined]
 
 
 class _CompileListener(event.Listener):
@@ -102,32 +130,41 @@ class _CompileListener(event.Listener):
             notice.compiling()
 
     def on_end(self, event: event.Event) -> None:
-        pass
+        _put_locator_first()  # the compiler resets the settings if it finds the environment changed
 
 
-def _load(self: Any, signature: Any, context: Any, usual: Any = caching.Cache.load_overload) -> Any:
-    """Numba sets its whole compiler up before it reads a cache, which is slow. Our kernels need only its runtime."""
-    with suppress(AttributeError, TypeError):  # these are private parts of Numba, and its own way always works
-        if isinstance(self._impl.locator, _Locator):
-            return _load_quickly(self, signature, context)
-    return usual(self, signature, context)
+def _shorten_loading() -> None:
+    """Numba sets its whole compiler up before it reads a cache. Our kernels need only its runtime.
+
+    That saves each process 0.35 s and 30 MB, through private parts of Numba. If one is missing or fails, Numba loads
+    the kernel in its own way.
+    """
+    from numba.core import environment
+    from numba.core.runtime import rtsys
+
+    usual, rebuild = caching.Cache.load_overload, environment._rebuild_env
+
+    def without_import(module: str, *rest: Any) -> Any:
+        # Only object mode reads the globals of Numba's modules, and they would bring in SciPy's linear algebra.
+        return rebuild("numba" if module.startswith("numba.") else module, *rest)
+
+    def load(self: Any, *arguments: Any, **options: Any) -> Any:
+        with suppress(Exception):
+            if isinstance(self._impl.locator, _Locator):
+                signature, context = arguments
+                rtsys.initialize(context)
+                # Numba holds its compiler's lock here, so nothing else sees the swap.
+                environment._rebuild_env = without_import  # type: ignore[assignment]
+                try:
+                    return self._load_overload(signature, context, **options)
+                finally:
+                    environment._rebuild_env = rebuild
+        return usual(self, *arguments, **options)
+
+    caching.Cache.load_overload = load  # type: ignore[method-assign]
 
 
-def _load_quickly(self: Any, signature: Any, context: Any) -> Any:
-    rtsys.initialize(context)
-    rebuild = environment._rebuild_env  # Numba holds its compiler's lock here, so nothing else sees the swap
-    # Only object mode reads the globals of Numba's modules, and to import them would bring in SciPy's linear algebra.
-    environment._rebuild_env = lambda modname, consts, env_name: rebuild(
-        "numba" if modname.startswith("numba.") else modname, consts, env_name
-    )
-    try:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-    finally:
-        environment._rebuild_env = rebuild
-
-
-caching.Cache.load_overload = _load  # type: ignore[method-assign]
-# The public way to add a locator is an environment variable, which other programs that we start would inherit.
-caching.CacheImpl._locator_classes.insert(0, _Locator)  # type: ignore[arg-type]
+_put_locator_first()
 event.register("numba:compile", _CompileListener())
+with suppress(ImportError, AttributeError):
+    _shorten_loading()

@@ -52,7 +52,7 @@ def python(site, script, **variables):
 
 
 def test_a_change_in_another_file_is_never_met_with_a_stale_kernel(site):
-    shared = {"NUMBA_CACHE_DIR": str(site / "shared")}
+    shared = {"NUMBA_CACHE_DIR": str(site / "shared"), "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
     assert python(site, CALL, **shared) == ("1", "")  # and a library is silent while logging is off
     assert list((site / "shared").rglob("outer.*.nbc"))
     (site / "streamopt/tuning/constant.py").write_text("ANSWER = 2")
@@ -72,6 +72,32 @@ def test_with_nothing_writable_kernels_are_compiled_once_and_that_is_said_once(s
     assert python(sealed, LOGGED) == ("1", COMPILING)
     assert python(sealed, LOGGED) == ("1", "")
     assert [folder.stat().st_mode & 0o777 for folder in (sealed / "tmp").iterdir()] == [0o700]
+
+
+def test_kernels_load_if_numba_has_changed_inside_and_a_users_own_are_cached_as_usual(site):
+    (site / "own.py").write_text("import numba\n@numba.njit(cache=True)\ndef own(): return 5")
+    script = f"""
+import os, numba, streamopt.jit, own
+os.environ["NUMBA_WARNINGS"] = "0"  # at which the compiler resets its settings
+own.own()
+{CALL}
+outer = numba.njit(cache=True)(outer.py_func)
+loaders = [numba.core.caching.Cache._load_overload, None]  # the first attempt fails
+numba.core.caching.Cache._load_overload = lambda *given: loaders.pop()(*given)
+print(outer(), len(outer.stats.cache_hits))
+"""
+    assert python(site, script) == ("1\n1 1", "")
+    assert list(site.glob("__pycache__/own.own-2.py*.nbi"))
+    assert list(site.glob("streamopt/tuning/__pycache__/outer.outer-5-*.nbi"))
+
+
+def test_with_no_room_for_a_new_kernel_that_is_said_even_if_numba_lacks_a_private_part(site):
+    script = f"""
+import resource, numba.core.environment
+del numba.core.environment._rebuild_env
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, -1))
+{CALL}"""
+    assert re.search("InputError: Cannot keep compiled kernels in .*: File too large", python(site, script)[1])
 
 
 def test_a_temporary_folder_that_others_may_write_to_is_refused(sealed):
