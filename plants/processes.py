@@ -14,7 +14,7 @@ MOVES_PER_SPELL = 10  # the actuator is as new for this many set-point moves, th
 class Process:
     """op passes a delay and `lags`, and then drives a store whose level is pv. `steady` keeps the actuator as new."""
 
-    about: str
+    about = "A process under its own PID"
     speed: float
     resting_op = 50.0
     setpoints: tuple[float, ...]
@@ -25,7 +25,7 @@ class Process:
     leak = 0.0  # 1 / the store's time constant
     noise: float
     resolution = 0.0
-    changed: float  # the actuator's strength in every second spell
+    changed = 1.0  # the actuator's strength in every second spell
 
     def __init__(self, *, steady: bool = False) -> None:
         self._steady, self._pv = steady, self.setpoints[0]
