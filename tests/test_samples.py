@@ -85,7 +85,7 @@ def test_audit_and_replay_read_the_state(sample, streamopt):
     (session,) = json.loads(out)["sessions"]
     assert (status, session["verdict"]) in [(0, "match"), (1, "differ")]  # digits vary with processor and release
     assert contents("state") == stored
-    assert session["inputs"] == query("SELECT handled FROM sessions")[0] > 400
+    assert session["inputs"] == query("SELECT max(n) FROM inputs")[0] > 400
     learnt, told = (event["model"] for event in session["decisions"] if event["kind"] == "model_accepted")
     recorded = json.loads(query("SELECT model FROM models")[0])
     assert learnt["num"][-1] / learnt["den"][-1] == pytest.approx(recorded["num"][-1] / recorded["den"][-1], rel=0.05)

@@ -15,7 +15,7 @@ from typing import Any
 from streamopt.errors import StreamoptError
 from streamopt.live.intake.types import Command, Input, Interruption, Rejected, Sample, Silence
 from streamopt.live.mqtt.encoding import encode
-from streamopt.live.store.statefile import APPLICATION, FILE, SCHEMA, lock, read_only, unreadable, unwritable
+from streamopt.live.store.statefile import APPLICATION, FILE, bring_up_to_date, lock, read_only, unreadable, unwritable
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 
@@ -24,6 +24,8 @@ __all__ = ["FILE", "Message", "Recorder", "Session", "Store", "StoreError", "rea
 Message = dict[str, Any]
 
 PRUNE_ROWS = 500  # deleted at a time, so that the event loop is not held up
+RELEASE = version("streamopt")
+_LAST_SESSION = "(SELECT max(id) FROM sessions WHERE loop = ?)"
 
 
 class StoreError(StreamoptError):
@@ -63,8 +65,7 @@ class Store:
         """Write what many recorders have gathered, in one transaction."""
         if recorders:
             with self.transaction() as db:
-                for recorder in recorders:
-                    recorder.write(db)
+                Recorder.write(db, recorders)
             for recorder in recorders:
                 recorder.written()
 
@@ -83,11 +84,12 @@ class Store:
 
     def latest(self, loop: str) -> tuple[Message | None, float | None]:
         """A loop's last snapshot, and the time of its last sample."""
-        snapshot, t = self.db.execute("SELECT snapshot, t FROM loops WHERE name = ?", [loop]).fetchone() or (None, None)
-        return snapshot and json.loads(snapshot), t
+        (snapshot,) = self.db.execute("SELECT snapshot FROM loops WHERE name = ?", [loop]).fetchone() or (None,)
+        return snapshot and json.loads(snapshot), self.last_time(loop)
 
     def last_time(self, loop: str) -> float | None:
-        return next((t for (t,) in self.db.execute("SELECT t FROM loops WHERE name = ?", [loop])), None)
+        query = f"SELECT t FROM progress WHERE session = {_LAST_SESSION}"
+        return next((t for (t,) in self.db.execute(query, [loop])), None)
 
     def last_sent(self, loop: str) -> Message:
         """The last `sent` row of the audit trail; empty if there is none."""
@@ -97,14 +99,17 @@ class Store:
     def unhandled_commands(self, loop: str) -> list[Input]:
         """The commands that were still waiting when the loop's last session ended."""
         rows = self.db.execute(
-            """SELECT kind, body FROM sessions JOIN inputs ON session = id AND n > handled
-            WHERE id = (SELECT max(id) FROM sessions WHERE loop = ?) AND kind = 'command'""",
+            f"""SELECT kind, body FROM progress JOIN inputs USING (session)
+            WHERE session = {_LAST_SESSION} AND n > handled AND kind = 'command'""",
             [loop],
         )
         return [_decode(*row) for row in rows]
 
     def sessions(self) -> list[Session]:
-        rows = self.db.execute("SELECT id, loop, wall, release, loop_file, snapshot, handled FROM sessions ORDER BY id")
+        rows = self.db.execute(
+            """SELECT id, loop, wall, release, loop_file, snapshot, progress.handled
+            FROM sessions JOIN progress ON session = id ORDER BY id"""
+        )
         return [Session(i, loop, wall, by, text, s and json.loads(s), n) for i, loop, wall, by, text, s, n in rows]
 
     def inputs(self, session: int) -> Iterator[tuple[int, Input]]:
@@ -147,6 +152,7 @@ class Store:
                 AND NOT EXISTS (SELECT 1 FROM events WHERE session = id)""",
                 [before],
             )
+            db.execute("DELETE FROM progress WHERE session NOT IN (SELECT id FROM sessions)")
         return False
 
 
@@ -171,8 +177,9 @@ class Recorder:
             self._id: int = db.execute(
                 """INSERT INTO sessions (loop, wall, release, loop_file, snapshot)
                 SELECT name, ?, ?, ?, snapshot FROM loops WHERE name = ?""",
-                [time.time(), version("streamopt"), loop_file, loop],
+                [time.time(), RELEASE, loop_file, loop],
             ).lastrowid  # type: ignore[assignment]
+            db.execute("INSERT INTO progress VALUES (?, 0, ?)", [self._id, self._t])
 
     @property
     def unwritten(self) -> int:
@@ -206,12 +213,12 @@ class Recorder:
         event: tuple[int, Message] | None = None,
         audit: tuple[str, Message] | None = None,
     ) -> None:
-        """`event` comes with the number of its input, and `audit` with its kind."""
+        """`event` comes with the number of its input, and `audit` with its kind. A `sent` row is durable at once."""
         if not (self.behind or snapshot or event or audit):
             return
         now = time.time()
-        with self._store.transaction(durable=audit is not None) as db:
-            self.write(db)
+        with self._store.transaction(durable=bool(audit and audit[0] == "sent")) as db:
+            self.write(db, [self])
             if snapshot:
                 db.execute("UPDATE loops SET snapshot = ? WHERE name = ?", [encode(snapshot), self._loop])
             if event:
@@ -221,16 +228,16 @@ class Recorder:
                 db.execute("INSERT INTO audit VALUES (?, ?, ?, ?)", [self._loop, now, audit[0], encode(audit[1])])
         self.written()
 
-    def write(self, db: sqlite3.Connection) -> None:
-        """Add what has gathered to a transaction. Call `written` once that is committed."""
-        if self._inputs:
-            db.executemany("INSERT INTO inputs VALUES (?, ?, ?, ?, ?, 0)", self._inputs)
-            db.execute("UPDATE loops SET t = ? WHERE name = ?", [self._t, self._loop])
-        if self._skipped:
+    @staticmethod
+    def write(db: sqlite3.Connection, recorders: list["Recorder"]) -> None:
+        """Add what they have gathered to a transaction. Call `written` on each once that is committed."""
+        inputs = [row for each in recorders for row in each._inputs]
+        db.executemany("INSERT INTO inputs VALUES (?, ?, ?, ?, ?, 0)", inputs)
+        if skipped := [row for each in recorders for row in each._skipped]:
             change = "skipped = 1, kind = coalesce(?, kind), body = coalesce(?, body)"
-            db.executemany(f"UPDATE inputs SET {change} WHERE session = ? AND n = ?", self._skipped)
-        if self.handled > self._committed:
-            db.execute("UPDATE sessions SET handled = ? WHERE id = ?", [self.handled, self._id])
+            db.executemany(f"UPDATE inputs SET {change} WHERE session = ? AND n = ?", skipped)
+        progress = [(each.handled, each._t, each._id) for each in recorders if each.behind]
+        db.executemany("UPDATE progress SET handled = ?, t = ? WHERE session = ?", progress)
 
     def written(self) -> None:
         self._inputs, self._skipped, self._committed = [], [], self.handled
@@ -248,8 +255,7 @@ def writing(folder: Path | None) -> Iterator[Store]:
                     read_only(folder).close()
             db = opened.enter_context(closing(sqlite3.connect(folder / FILE if folder else ":memory:", timeout=0.2)))
             db.execute("PRAGMA journal_mode = WAL")  # each time, since a copy made by VACUUM INTO has lost it
-            if not db.execute("PRAGMA user_version").fetchone()[0]:
-                db.executescript(SCHEMA)
+            bring_up_to_date(db)
             db.execute("PRAGMA journal_size_limit = 16000000")
             db.execute(f"PRAGMA application_id = {APPLICATION}")  # a write, to find out now if none is possible
         except (OSError, sqlite3.Error) as error:
@@ -274,6 +280,8 @@ def reading(folder: Path) -> Iterator[Store]:
 
 def _encode(item: Input) -> tuple[str, str]:
     match item:
+        case Sample() if math.isfinite(item.sp + item.pv + item.op):
+            return "sample", encode(item[:])
         case Sample():
             return "sample", encode([item.t, *(x if math.isfinite(x) else None for x in item[1:4]), *item[4:]])
         case Model():

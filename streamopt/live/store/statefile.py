@@ -10,7 +10,7 @@ from pathlib import Path
 from streamopt.errors import InputError
 
 FILE = "streamopt.db"
-VERSION = 1
+VERSION = 2
 APPLICATION = 0x5354524D  # "STRM", in the file's header
 CHECKED_WHOLE = 100_000_000  # bytes: of a larger file, the check at each start leaves out the recording
 _NO_ACCESS = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY)
@@ -22,13 +22,21 @@ _REMEDIES = {
     errno.EACCES: "Give this user access to the folder and its files, or use a copy of your own.",
 }
 
+# `progress` changes with each sample, so it is kept apart from the long rows. `t` is the loop's last sample time.
+_SINCE_FORMAT_1 = """
+CREATE TABLE progress (session INTEGER PRIMARY KEY, handled INTEGER NOT NULL, t REAL);
+CREATE INDEX sessions_by_loop ON sessions (loop);
+"""
+_PROGRESS_IN_FORMAT_1 = "SELECT id AS session, handled, t FROM sessions LEFT JOIN loops ON name = loop"
+
 # `wall` is Unix time. `n` counts a session's inputs from 1; beside an event, it is the input that caused it.
 SCHEMA = f"""
 BEGIN;
-CREATE TABLE loops (name TEXT PRIMARY KEY, snapshot TEXT, t REAL);
+CREATE TABLE loops (name TEXT PRIMARY KEY, snapshot TEXT);
 CREATE TABLE sessions (
     id INTEGER PRIMARY KEY AUTOINCREMENT, loop TEXT NOT NULL, wall REAL NOT NULL, release TEXT NOT NULL,
-    loop_file TEXT NOT NULL, snapshot TEXT, handled INTEGER NOT NULL DEFAULT 0);
+    loop_file TEXT NOT NULL, snapshot TEXT);
+{_SINCE_FORMAT_1}
 CREATE TABLE inputs (session INTEGER, n INTEGER, wall REAL, kind TEXT, body TEXT, skipped INTEGER DEFAULT 0);
 CREATE UNIQUE INDEX inputs_in_order ON inputs (session, n);
 CREATE TABLE events (session INTEGER, n INTEGER, wall REAL, kind TEXT, body TEXT);
@@ -41,6 +49,19 @@ PRAGMA application_id = {APPLICATION};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+_FROM_FORMAT_1 = f"""
+BEGIN;
+{_SINCE_FORMAT_1}
+INSERT INTO progress {_PROGRESS_IN_FORMAT_1};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+def bring_up_to_date(db: sqlite3.Connection) -> None:
+    """Lay out a new file, or convert one of an earlier format, in one transaction."""
+    if (found := db.execute("PRAGMA user_version").fetchone()[0]) < VERSION:
+        db.executescript(_FROM_FORMAT_1 if found else SCHEMA)
 
 
 def lock(db: sqlite3.Connection, folder: Path) -> None:
@@ -63,7 +84,7 @@ def read_only(folder: Path) -> sqlite3.Connection:
                 db.execute(f"PRAGMA {name}").fetchone()[0]
                 for name in ("application_id", "user_version", "schema_version")
             )
-            large = (owner, found) == (APPLICATION, VERSION) and (folder / FILE).stat().st_size > CHECKED_WHOLE
+            large = owner == APPLICATION and found <= VERSION and (folder / FILE).stat().st_size > CHECKED_WHOLE
             parts = ("loops", "sessions", "audit") if large else ("1",)  # a number is the most faults to report
             faults = {db.execute(f"PRAGMA quick_check({part})").fetchone()[0] for part in parts} - {"ok"}
         except (OSError, sqlite3.Error) as error:
@@ -77,6 +98,8 @@ def read_only(folder: Path) -> sqlite3.Connection:
             )
         if faults:
             raise _damaged(folder, " ".join(min(faults).split())[:200])
+        if found == 1:
+            db.executescript(f"PRAGMA temp_store = MEMORY; CREATE TEMP VIEW progress AS {_PROGRESS_IN_FORMAT_1}")
         on_failure.pop_all()
     return db
 

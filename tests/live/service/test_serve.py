@@ -230,7 +230,7 @@ async def test_500_samples_a_second_decide_as_one_at_a_time_and_replay_agrees(mo
     assert "sent       #1 kp" in (await command("audit"))[1]
 
     with contextlib.closing(sqlite3.connect(state / FILE)) as db:
-        db.executescript("DELETE FROM inputs WHERE n > 900; UPDATE sessions SET handled = 900")
+        db.executescript("DELETE FROM inputs WHERE n > 900; UPDATE progress SET handled = 900")
         status, out = await command("replay")
         assert status == 1 and "DIFFERS" in out
         db.executescript("DELETE FROM inputs WHERE n < 890")

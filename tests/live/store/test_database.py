@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 
@@ -71,7 +72,7 @@ def test_one_commit_writes_many_loops_or_none_and_a_thread_moves_it_into_the_fil
         assert not any(recorder.behind for recorder in recorders)
         checkpoint().result()
         with closing(sqlite3.connect(f"{(tmp_path / FILE).as_uri()}?immutable=1", uri=True)) as without_log:
-            rows = without_log.execute("SELECT handled, n FROM sessions JOIN inputs ON session = id").fetchall()
+            rows = without_log.execute("SELECT handled, n FROM progress JOIN inputs USING (session)").fetchall()
         assert rows == [(1, 1), (1, 1)]
 
 
@@ -114,7 +115,7 @@ def test_an_unusable_file_is_named_and_left_untouched(tmp_path, opener, harm):
     with writing(tmp_path):
         pass
     whole = file.read_bytes()
-    if pragma := {"newer": "user_version = 2", "another program": "application_id = 7"}.get(harm):
+    if pragma := {"newer": "user_version = 3", "another program": "application_id = 7"}.get(harm):
         with closing(sqlite3.connect(file)) as db:
             db.execute(f"PRAGMA {pragma}")
     else:
@@ -124,6 +125,22 @@ def test_an_unusable_file_is_named_and_left_untouched(tmp_path, opener, harm):
     with pytest.raises(InputError, match=harm if pragma else "Restore a backup"), opener(tmp_path):
         pass
     assert file.read_bytes() == before
+
+
+def test_format_1_is_read_as_it_is_and_converted_for_writing(tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "samples/0.1.0/state", tmp_path, dirs_exist_ok=True)
+    with closing(sqlite3.connect(tmp_path / FILE)) as db:
+        name, t, handled = db.execute("SELECT name, t, handled FROM loops, sessions").fetchone()
+    for opener, version in (reading, 1), (writing, 2), (reading, 2):
+        with opener(tmp_path) as store:
+            assert store.db.execute("PRAGMA user_version").fetchone() == (version,)
+            assert store.last_time(name) == t > 400 and [session.handled for session in store.sessions()] == [handled]
+            assert len(store.audit()) == 5 and not store.unhandled_commands(name)
+    with writing(tmp_path) as store:
+        recorder = Recorder(store, name, "")
+        recorder.add(HOLD)
+        recorder.commit()
+        assert store.last_time(name) == t and store.unhandled_commands(name) == [HOLD]
 
 
 def test_a_folder_has_one_writer(tmp_path):
