@@ -3,10 +3,12 @@
 import json
 import math
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import from_json
 
 from streamopt.errors import InputError
 from streamopt.live.intake.types import Command, Sample, label
@@ -33,6 +35,9 @@ def decode(payload: bytes, *, bare: bool = False) -> Any:
         raise InputError(f"the payload has {len(payload)} bytes, and the limit is {MAX_BYTES}")
     if bare and not payload.lstrip().startswith((b"{", b"[", b'"')):
         return payload.decode(errors="replace").strip(" \t\r\n\0")
+    if len(payload) <= MAX_LIST and payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:  # so it keeps the limits
+        with suppress(ValueError):
+            return from_json(payload)  # which is quicker, and stricter
     try:
         message = json.loads(_PRINTED_NAN.sub(b"null", payload))
     except ValueError:
