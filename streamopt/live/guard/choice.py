@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,12 +89,16 @@ def improve(
     or dwell. The step limit is counted from the `anchor`, if that allows more, and `kp_step` is a further one on kp.
     """
     margin = loop.guard.margin / (3 if underway else 1)
-    trouble = fault(design, present, in_use=True)
-    tolerated = design.preference.excess(design.score(target))[0] + PREFERENCE_LEEWAY
+    ends = design.score([present, target])
+    trouble, tolerated = _fault(design, ends, in_use=True), design.preference.excess(ends)[1] + PREFERENCE_LEEWAY
 
     def within(factor: float, kp_factor: float) -> Proposal | None:
         steps = _as_run(loop, _steps(design, present, anchor or present, target, factor, kp_factor))
-        scores = design.score([present, *steps])
+        return first_of(*steps[:1]) or first_of(*steps)  # the first mostly does, and the rest are costly to score
+
+    @cache
+    def first_of(*steps: Gains) -> Proposal | None:
+        scores = ends if steps == (target,) else design.score([present, *steps])
         excess = design.preference.excess(scores)
         for row, safe in enumerate(design.feasible(scores)[1:], start=1):
             better = excess[row] <= tolerated and _saving(design, scores, row) >= margin

@@ -72,6 +72,8 @@ class Delivery:
 
     def observe(self, sample: Sample) -> bool:
         """Follow the echo, and say whether the gains in use are others than before."""
+        if not self.pending and sample.gains == self.in_use[:3]:
+            return False
         wanted, echo = self.pending_gains, sample.gains
         if echo and not math.isfinite(filtered(self._loop.controller, *echo).tf):
             return False

@@ -1,6 +1,7 @@
 """How well a loop controls, judged from its telemetry alone, so that a wrong model cannot excuse bad gains."""
 
 import math
+from array import array
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -21,8 +22,8 @@ class _Move:
 
     start: float
     size: float
-    times: list[float] = field(default_factory=lambda: [0.0])
-    errors: list[float] = field(default_factory=lambda: [0.0])
+    times: "array[float]" = field(default_factory=lambda: array("d", [0]))
+    errors: "array[float]" = field(default_factory=lambda: array("d", [0]))
     swings: list[tuple[float, float]] = field(default_factory=list)  # peak per unit of step, and duration
 
 
