@@ -9,6 +9,8 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+from pydantic_core import to_jsonable_python as plain  # like `asdict`, which is too slow for a fleet
+
 from streamopt.errors import InputError, RefusalError
 from streamopt.live.guard.choice import appraise, fault
 from streamopt.live.guard.delivery import alike
@@ -75,8 +77,8 @@ class Supervisor:
             "v": 1,
             "t": self._publisher.t,
             "mode": self.loop.mode,
-            "estimate": self._estimate and asdict(self._estimate),
-            "announced": self._announced and asdict(self._announced),
+            "estimate": plain(self._estimate),
+            "announced": plain(self._announced),
             "model_id": self._model_id,
             "preference": self._requested_preference.as_message(),
             "search": self._fronts.save(),
@@ -356,7 +358,7 @@ class Supervisor:
                 "goal": asdict(replace(design.goal, limits=design.limits)),
                 "controller": asdict(design.controller),
                 "scale": design.scale,
-                "variants": [asdict(variant) for variant in design.variants],
+                "variants": plain(design.variants),
             }
             self._appraised = gains, appraise(design, gains, target) | basis
         return self._appraised[1]
@@ -384,14 +386,14 @@ class Supervisor:
             "model": self._model_id or None,
             "gains": gains._asdict(),
             "in_form": form.written(gains),
-            "form": asdict(form),
+            "form": plain(form),
             "proposal": proposal and proposal.as_message(form) | {"model": guard.model_id},
             "rollback": back and back._asdict() | {"in_form": form.written(back)},
             "preference": self._preference.as_message() | {"met": not unmet} if self._preference else None,
             "algorithm": self.loop.algorithm or DEFAULT,
             "shares": self._fronts.shares,
             "changes": self._fronts.changes,
-            "controller": asdict(self.loop.controller),
+            "controller": plain(self.loop.controller),
             "units": {"pv": self.loop.pv_unit, "op": self.loop.op_unit},
             "may_probe": self.loop.probe is not None,
             **self._appraisal(),
