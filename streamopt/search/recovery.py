@@ -10,7 +10,7 @@ from streamopt.search.optimizers.adaptive import Adaptive
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
 
-WIDE = 5  # members that an empty stretch must once have held
+WIDE = 4  # members that an empty stretch must once have held
 PATIENCE = 60  # generations for each stretch
 
 
