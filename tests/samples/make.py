@@ -133,13 +133,13 @@ async def operate(session, loop_file):
     await echo()
     await session.order("rollback", "rollback")
     await echo()
+    await session.say("model", {"num": [1.0], "den": [40, 1], "delay": 12.0})
+    await session.until("events", kind="response_shares")
     device.take({"kp": 0.5, "ki": 0.012, "kd": 0.0})
     await report(3)
     await session.until("events", kind="gains_changed")
     await session.order("probe", "probe")
     await session.until("probe")
-    await session.say("model", {"num": [1.0], "den": [40, 1], "delay": 12.0})
-    await session.until("events", kind="response_shares")
     await session.say("preference", {"limits": {"overshoot": 20}, "centre": {"error": 1.0, "ms": 1.5}, "radius": 0.5})
     await session.until("front", lambda front: "preference" in front)
     await session.say("command", {"action": "dance"})
@@ -147,7 +147,7 @@ async def operate(session, loop_file):
     await session.order("resume", "resume")
     await session.order("hold", "hold")
     await session.until("status", held=True)
-    while not any(topic == ROOT + "history" and message["audit"] for topic, message in session.heard):
+    while not any(topic == ROOT + "history" and len(message["audit"]) == 5 for topic, message in session.heard):
         await report(1)
         await session.until("history")
 
