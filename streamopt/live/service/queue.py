@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
+from itertools import takewhile
 
 from streamopt.live.intake import payloads
 from streamopt.live.intake.parser import Parser
@@ -28,10 +29,6 @@ COMMAND_REJECTIONS, COMMAND_REJECTION_PAUSE = 200, 0.1  # the same for commands,
 
 def is_hold(item: Input) -> bool:
     return isinstance(item, Command) and item.action == "hold"
-
-
-def is_urgent(item: Input) -> bool:
-    return isinstance(item, Command) and item.action in ("hold", "rollback")
 
 
 class _Allowance:
@@ -65,7 +62,6 @@ class InputQueue:
         self._to_parse = asyncio.Event()
         self._waiting: OrderedDict[int, Input] = OrderedDict()
         self._commands: deque[int] = deque()  # the numbers of those that wait
-        self._urgent = 0  # the number of the last hold or rollback
         self._filled = asyncio.Event()
 
     def start_session(self, recorder: Recorder, *, gap: bool = False) -> None:
@@ -73,7 +69,7 @@ class InputQueue:
         self._recorder, self._gap, self.holds = recorder, gap, 0
         self._waiting.clear()
         self._commands.clear()
-        self._urgent = 0
+        self._urgent = self._hold = 0  # the numbers of the last hold or rollback, and of the last hold
         self._full = self._ends_on_hold = False
         self._model = 0  # the number of the model that a newer one may replace
         self._rejections = _Allowance(REJECTIONS, REJECTION_PAUSE)
@@ -146,7 +142,8 @@ class InputQueue:
             n = self._queue(item)
             if isinstance(item, Command):
                 self._commands.append(n)
-                self._urgent = n if is_urgent(item) else self._urgent
+                self._urgent = n if item.action in ("hold", "rollback") else self._urgent
+                self._hold = n if item.action == "hold" else self._hold
         else:
             self.refused += 1
 
@@ -161,12 +158,19 @@ class InputQueue:
         return n, item
 
     def interruption(self, job: int) -> Interruption | None:
-        """Take out the first command, if it or a later one is a hold or a rollback. Commands keep their order."""
-        if not self._commands or self._commands[0] > self._urgent:
+        """Take out the first command, if it or a later one is a hold or a rollback.
+
+        A resume that no hold follows keeps its turn, since the telemetry before it may show a person's own gains.
+        """
+        for n in takewhile(lambda n: n <= self._urgent, self._commands):
+            command = self._waiting[n]
+            if isinstance(command, Command) and (command.action != "resume" or n < self._hold):
+                break
+        else:
+            self._urgent = 0
             return None
-        n = self._commands.popleft()
-        command = self._waiting.pop(n)
-        assert isinstance(command, Command)
+        self._commands.remove(n)
+        del self._waiting[n]
         self.holds -= is_hold(command)
         passed: dict[bool, Input] = {}
         if command.action == "rollback":

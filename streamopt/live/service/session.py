@@ -35,7 +35,7 @@ QUIET_STATES = ("searching", "tuned", "confirming", "watching")  # in the log, e
 BATCH = 500  # inputs, which a flooded loop commits itself, so that the commit of all loops stays short
 
 # All in seconds of wall time.
-HEARTBEAT, IDLE_HEARTBEAT = 3.0, 9.0
+HEARTBEAT, IDLE_HEARTBEAT = 3.0, 8.0
 LEAST_STALE = 10.0
 LOOK, LOG_PAUSE = 1.0, 60.0  # between looks for missing signals, and between two lines of the log about them
 

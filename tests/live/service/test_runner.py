@@ -215,6 +215,34 @@ async def test_such_a_rollback_heeds_the_telemetry_that_it_passes(start, news, w
     assert service.replayed().verdict == "match"
 
 
+async def test_a_rollback_does_not_take_a_resume_past_a_persons_own_gains(start):
+    service, own = await kept_back(start), {"kp": 0.1, "ki": 0.01, "kd": 0}
+    await service.stick("model", MODEL | {"num": [2.1]})
+    service.samples(1, own)
+    service.put("command", {"action": "resume", "id": 1})
+    service.put("command", {"action": "rollback", "id": 2})
+    assert service.answers().keys() == {2} and service.status["held"]
+    service.samples(5, own)
+    await service.release()
+    assert all(message["id"] > 1 for message in service.sent) and not service.status["held"]
+    assert service.replayed().verdict == "match"
+
+
+async def test_silence_is_told_once_and_the_heartbeat_carries_the_counts(start):
+    service, posted = await start(), {}
+    for _ in range(100):
+        service.runner._receive("streamopt/a/telemetry", b"{", False)
+    await service.rest()
+    service.runner.link.publish = lambda topic, payload, **_: posted.update({topic: payload})
+    for later in (11, 22):
+        service.runner.session.tick(time.monotonic() + later)
+    counts = posted["streamopt/a/status"]["counts"]
+    assert (counts["samples"], counts["rejected"]) == (30, 100)
+    service.runner.session.recorder.commit()
+    kinds = [type(item).__name__ for _, item in service.store.inputs(1)]
+    assert kinds == ["Sample"] * 30 + ["Rejected", "Sample"] + ["Rejected"] * 9 + ["Silence"]
+
+
 async def test_a_resume_releases_nothing_while_another_hold_waits(start):
     service = await start()
     await hold_behind_gains(service)

@@ -18,7 +18,6 @@ from streamopt.live.intake.parser import Parser
 from streamopt.live.loopfile import Loop, load_loop
 from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.retuner.supervisor import Supervisor
-from streamopt.live.service import session
 from streamopt.live.service.serve import serve
 from streamopt.live.simulator import Device
 from streamopt.live.store.database import FILE, reading
@@ -161,22 +160,6 @@ async def test_a_failing_loop_restarts_on_hold_and_leaves_the_other_running(mosq
         await client.next("status", state="holding")
 
 
-async def test_silence_is_told_once_and_the_heartbeat_carries_the_counts(mosquitto, tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "HEARTBEAT", 0.1)
-    loop = Loop.parse(OVEN.text + "\n[guard]\nstale_after = 0.3")
-    async with served(loop, mosquitto.url, state=tmp_path / "state") as client:
-        client.say("telemetry", readings(range(20)))
-        for _ in range(100):
-            client.say("telemetry", "{")
-        while (status := await client.next("status"))["counts"].get("rejected") != 100:
-            pass
-        assert status["counts"]["samples"] == 20
-        await asyncio.sleep(1.2)
-    with reading(tmp_path / "state") as store:
-        kinds = [type(item).__name__ for _, item in store.inputs(1)]
-    assert kinds[kinds.index("Sample") :] == ["Sample"] * 20 + ["Rejected", "Sample"] + ["Rejected"] * 9 + ["Silence"]
-
-
 async def test_gains_are_withheld_while_a_hold_waits_behind_a_search(mosquitto):
     async with served(AUTO, mosquitto.url) as client:
         client.say("telemetry", readings(range(20)))
@@ -186,7 +169,7 @@ async def test_gains_are_withheld_while_a_hold_waits_behind_a_search(mosquitto):
             assert heard[0] != "gains"
 
 
-async def test_500_samples_a_second_decide_as_one_at_a_time_and_replay_agrees(mosquitto, tmp_path, monkeypatch, capsys):
+async def test_samples_in_a_rush_decide_as_one_at_a_time_and_replay_agrees(mosquitto, tmp_path, monkeypatch, capsys):
     loop, state = load_loop(loop_file("heater")), tmp_path / "state"
     device, samples, slow = Device(PLANTS["heater"](), loop.controller, loop.gains), [], []
 
@@ -206,10 +189,9 @@ async def test_500_samples_a_second_decide_as_one_at_a_time_and_replay_agrees(mo
     assert {"model_accepted", "gains_sent", "gains_confirmed"} <= {event["kind"] for event in slow}
 
     async with served(loop, mosquitto.url, state=state) as client:
-        began = asyncio.get_running_loop().time()
-        for k, sample in enumerate(samples):
+        for sample in samples:
             client.say("telemetry", sample)
-            await asyncio.sleep(began + k / 500 - asyncio.get_running_loop().time())
+            await asyncio.sleep(0)
         client.say("command", {"action": "resume"})
         assert [await client.next("events") for _ in slow] == [event | {"wall": ANY} for event in slow]
         await client.next("events", kind="resume")

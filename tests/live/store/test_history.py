@@ -39,6 +39,17 @@ def test_messages_are_rationed_and_no_sample_is_left_out():
     assert (len(trends), len(sent) - len(trends)) == (24, 3)
 
 
+def test_a_fleet_has_fewer_messages_and_the_same_samples():
+    with writing(None) as store:
+        history, sent = History(store, "oven"), []
+    for t in range(1201):
+        history.add_sample(Sample(t, 1.0, 3.0, 2.0))
+        sent += [(leaf, [row[0] for row in json.loads(text)["samples"]]) for leaf, text in history.due(t, pace=20)]
+    trends, histories = ([times for leaf, times in sent if leaf == wanted] for wanted in ("trend", "history"))
+    assert len(trends) == 121 and [t for times in trends for t in times] == list(range(1201))
+    assert len(histories) == 4 and histories[-1] == list(range(1201 - SAMPLES, 1201))
+
+
 async def test_status_scores_the_gains_in_use_on_each_model():
     last = {}
     loop = Loop.parse('name = "a"\npv_unit = "°C"\n[controller]\nkp = 0.2\nki = 0.01\nsample_time = 1.0')
