@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import gc
 import itertools
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from streamopt.errors import InputError
@@ -24,6 +26,7 @@ PRUNE_PAUSE, CHECKPOINT_PAUSE = 10.0, 2.0
 SPARE_FILES = 100
 FULL_PACE = 50  # loops; more share the ticks, and the repeated messages, of so many
 MOST_TURNS = 4  # ticks in which each loop has one
+COLLECTIONS = 10_000, 10, 5  # the garbage collector's thresholds; with its own, a fleet has long, frequent pauses
 
 
 async def serve(
@@ -45,7 +48,11 @@ async def serve(
     if not keep_days > 0:
         raise InputError(f"--keep-days must be a positive number, or inf, not {keep_days}.")
     _allow_files(len(loops))
-    with exporting(metrics_address, metrics_port) as watch, writing(None if state is None else Path(state)) as store:
+    with (
+        exporting(metrics_address, metrics_port) as watch,
+        writing(None if state is None else Path(state)) as store,
+        _seldom_collecting(),
+    ):
         async with open_workers(scheduler) as workers:
             runners: list[LoopRunner] = []
             busy: set[str] = set()
@@ -62,6 +69,19 @@ async def serve(
                 for runner in runners:
                     tasks.create_task(runner.run())
                     await asyncio.sleep(STAGGER)
+                await workers.ready()
+                gc.freeze()  # the libraries and the runners are here to stay, so no collection need visit them
+
+
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    usual = gc.get_threshold()
+    gc.set_threshold(*COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+        gc.unfreeze()
 
 
 def _allow_files(loops: int) -> None:
