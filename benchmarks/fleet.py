@@ -9,12 +9,12 @@ every 40 s, and the service fits the answers. An `announced` loop sends a model 
 
 import argparse
 import asyncio
-import json
 import math
 import subprocess
 import sys
 import tempfile
 import time
+from array import array
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +22,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from brokers import mosquitto
+from pydantic_core import from_json
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.loopfile import load_loop
@@ -36,6 +37,7 @@ controller = {{kp = 0.3, ki = 0.06, sample_time = 1.0, output = [0, 100]}}
 """
 SLICES = 20  # of each second, over which the loops' samples are spread
 SETTLING = 5.0  # seconds left for the last fronts and commits
+TRAFFIC = "$SYS/broker/bytes/received"  # which Mosquitto reports every 10 s
 
 
 class Flow(Process):
@@ -75,24 +77,25 @@ class Site:
         for seed, loop in enumerate(map(load_loop, files)):
             plant = Flow(np.random.default_rng(seed), work)
             self.devices[loop.name] = Device(plant, loop.controller, loop.gains, seed=seed)
-        self.up, self.events, self.bytes = set(), Counter(), 0
-        self.sent, self.announced = {}, {}
+        self.up, self.events, self.traffic = set(), Counter(), []
+        self.sent, self.announced = {name: array("d") for name in self.devices}, {}
         self.moments = {}  # for each model of each loop: its cause, its acceptance, its first and its converged front
 
     def hear(self, topic, payload, _retained):
-        now, (_, name, leaf) = time.monotonic(), topic.split("/")
-        self.bytes += len(payload)
-        if leaf == "status" and name not in self.up and json.loads(payload)["state"] == "waiting":
+        now, (_, name, leaf) = time.monotonic(), topic.split("/", 2)
+        if topic == TRAFFIC:
+            self.traffic.append((now, int(payload)))
+        elif leaf == "status" and from_json(payload)["state"] == "waiting":
             self.up.add(name)
         elif leaf == "gains":
-            self.devices[name].take(json.loads(payload))
+            self.devices[name].take(from_json(payload))
         elif leaf == "events":
-            event = json.loads(payload)
+            event = from_json(payload)
             self.events[event["kind"]] += 1
             if event["kind"] == "model_accepted":
-                cause = self.announced[name][1] if name in self.announced else self.sent[name, event["t"]]
+                cause = self.announced[name][1] if name in self.announced else self.sent[name][int(event["t"])]
                 self.moments[name, event["model"]["id"]] = {"cause": cause, "accepted": now}
-        elif leaf == "front" and (front := json.loads(payload))["points"]:
+        elif leaf == "front" and (front := from_json(payload))["points"]:
             moments = self.moments[name, front["model"]["id"]]
             moments.setdefault("front", now)
             if front["converged"]:
@@ -104,7 +107,7 @@ class Site:
             await asyncio.sleep(begin + tick / SLICES - time.monotonic())
             for name, device in devices[tick % SLICES :: SLICES]:
                 sample = device.step()
-                self.sent[name, sample["t"]] = time.monotonic()
+                self.sent[name].append(time.monotonic())
                 link.publish(f"streamopt/{name}/telemetry", sample)
                 model = device.plant.announcement(sample["t"])
                 if model and model != self.announced.get(name, [None])[0]:
@@ -122,34 +125,38 @@ def family(process):
     return [process, *process.children(recursive=True)]
 
 
-def processor_seconds(processes):
-    return np.array([sum(process.cpu_times()[:2]) for process in processes])
+def processor_seconds(service, broker):
+    groups = family(service), [service], [broker], [psutil.Process()]
+    return np.array([sum(sum(process.cpu_times()[:2]) for process in group) for group in groups])
 
 
 async def measure(site, url, service, broker, seconds, uncounted):
     began, peak = time.monotonic(), 0
-    async with Link(Broker.parse(url), ["streamopt/#"], site.hear) as link:
+    async with Link(Broker.parse(url), ["streamopt/+/status"], site.hear):
         while len(site.up) < len(site.devices):
             if service.poll() is not None:
                 sys.exit("The service has ended.")
             await asyncio.sleep(0.1)
-        start_up = time.monotonic() - began
+    start_up = time.monotonic() - began
+    topics = [TRAFFIC, *(f"streamopt/+/{leaf}" for leaf in ("gains", "events", "front"))]
+    async with Link(Broker.parse(url), topics, site.hear) as link:
         await asyncio.sleep(SETTLING)
         running = asyncio.create_task(site.run(link, seconds))
         await asyncio.sleep(uncounted)
-        site.bytes, seconds = 0, seconds - uncounted
-        before = [processor_seconds(group).sum() for group in ([service], family(service), [broker])]
+        site.traffic, counted_from, before = [], time.monotonic(), processor_seconds(service, broker)
         while not running.done():
             peak = max(peak, sum(process.memory_info().rss for process in family(service)))
             await asyncio.wait([running], timeout=1)
         running.result()
-        after = [processor_seconds(group).sum() for group in ([service], family(service), [broker])]
-    main, whole, brokers = (np.array(after) - before) / seconds
+        seconds = time.monotonic() - counted_from - SETTLING
+        cores = (processor_seconds(service, broker) - before) / seconds
+    times, received = np.transpose(site.traffic) if len(site.traffic) > 1 else ([0, 1], [0, math.nan])
     return {
         "start-up, s": f"{start_up:.0f}",
         "peak memory, MB": f"{peak / 1e6:.0f}",
-        "cores: all / main process / broker": f"{whole:.2f} / {main:.2f} / {brokers:.2f}",
-        "MQTT, kB/s": f"{site.bytes / seconds / 1e3:.0f}",
+        "cores: service / its main process": "{:.3f} / {:.3f}".format(*cores[:2]),
+        "cores: broker / devices": "{:.3f} / {:.3f}".format(*cores[2:]),
+        "MQTT, kB/s": f"{(received[-1] - received[0]) / (times[-1] - times[0]) / 1e3:.0f}",
     }
 
 
@@ -176,15 +183,18 @@ def trial(count, options):
                 costs = asyncio.run(measure(site, url, service, psutil.Process(broker.pid), *span))
             finally:
                 service.terminate()
+                stopping = time.monotonic()
+        stop, sent = time.monotonic() - stopping, sum(map(len, site.sent.values()))
         changes = sum(device.plant.changes(device.t) for device in site.devices.values())
         return {
             "loops": count,
-            "samples sent / dropped": f"{len(site.sent)} / {len(site.sent) - handled_samples(state)}",
+            "samples sent / dropped": f"{sent} / {sent - handled_samples(state)}",
             "changes / models / gains sent": f"{changes} / {len(site.moments)} / {site.events['gains_sent']}",
             "accepted to front, ms": site.delays("accepted", "front"),
             "accepted to converged, ms": site.delays("accepted", "converged"),
             "sample or message to front, ms": site.delays("cause", "front"),
             **costs,
+            "stop, s": f"{stop:.1f}",
             "state, MB": f"{sum(file.stat().st_size for file in state.iterdir()) / 1e6:.0f}",
         }
 
