@@ -56,7 +56,7 @@ for line in {lines}:
 print(*sys.modules, file=sys.stderr)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    heavy = {"aiomqtt", "amqtt", "control", "distributed", "numba", "numpy", "pandas", "plotly", "streamlit"}
+    heavy = {"control", "distributed", "numba", "numpy", "paho", "pandas", "plotly", "streamlit"}
     assert not heavy & set(done.stderr.split())
     assert done.stdout.startswith(f"streamopt {PROJECT['version']}\n") and done.stdout.count("Usage:") == len(lines) - 1
 

@@ -17,6 +17,7 @@ from streamopt.cli.demo import demo
 from streamopt.cli.diagnose import diagnose
 from streamopt.cli.init import init
 from streamopt.cli.live import dashboard, run, simulate
+from streamopt.cli.long_running import stoppable
 from streamopt.cli.recordings import audit, replay
 from streamopt.cli.track import track
 from streamopt.cli.tune import GroupedCommand, tune
@@ -51,6 +52,8 @@ def _before(
     notice.log.setLevel(logging.INFO)
     if context.invoked_subcommand == "bench":  # its worker processes may be the only ones that compile
         context.with_resource(notice.shared())
+    if context.invoked_subcommand in ("demo", "run", "bridge", "simulate", "dashboard", "track"):
+        context.with_resource(stoppable())  # while they import, they own nothing to clean up
 
 
 def main() -> None:

@@ -7,24 +7,21 @@ from typing import Annotated
 
 import typer
 
-from streamopt.cli.live import BrokerOption, CaOption, CertOption, KeyOption, PasswordOption, UsernameOption
+from streamopt.cli.broker import BrokerOption, with_credentials
 from streamopt.cli.long_running import say
 from streamopt.errors import InputError, RefusalError
 
 DURATION, SAMPLE_TIMES = 30.0, 3  # the default is the longer of these
 
 
+@with_credentials
 def check(
     loop_file: Annotated[Path, typer.Argument(metavar="LOOP.toml", help="The loop file to check.")],
     broker: BrokerOption = "mqtt://127.0.0.1:1883",
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="Seconds to listen; by default 30, or three sample times.")
     ] = None,
-    username: UsernameOption = None,
-    password_file: PasswordOption = None,
-    ca_file: CaOption = None,
-    cert_file: CertOption = None,
-    key_file: KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Check a loop file against its device and broker. No gains are sent.
 
@@ -37,9 +34,7 @@ def check(
     if duration is not None and not 0 < duration < math.inf:
         raise InputError("--duration must be a number of seconds above 0, such as 30.")
     loop = load_loop(loop_file)
-    address = Broker.parse(
-        broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
-    )
+    address = Broker.parse(broker, **credentials)
     seconds = duration or max(DURATION, SAMPLE_TIMES * loop.controller.sample_time)
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # MQTT needs a selector on Windows too
         report = runner.run(checking.check(loop, address, seconds, say))

@@ -10,7 +10,7 @@ import typer
 
 from streamopt.cli.live import PlantArgument, ready_made
 from streamopt.cli.logs import logging_as
-from streamopt.cli.long_running import say, together, until_stopped
+from streamopt.cli.long_running import Job, say, together, until_stopped
 from streamopt.errors import InputError
 
 APPROVAL = "try-approval"  # a second loop, whose plant keeps still so that its proposal waits for the visitor
@@ -34,7 +34,7 @@ def demo(
         until_stopped(_demo(plant, duration, with_dashboard=not no_dashboard))
 
 
-async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> None:
+def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> Job:
     """Nothing is shown until all is ready: a tuner with no plant yet, or still compiling, would look like a fault."""
     from streamopt.live.simulator import Device, simulate
     from streamopt.plants.heater import Heater
@@ -49,7 +49,7 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
 
     from streamopt.dashboard import server
     from streamopt.live.mqtt.broker import embedded_broker
-    from streamopt.live.mqtt.connection import Link
+    from streamopt.live.mqtt.connection import Broker, Link
     from streamopt.live.service.serve import serve
     from streamopt.live.service.warm_up import warm_up
 
@@ -58,7 +58,6 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
         loops.append(replace(second_loop, name=APPROVAL, mode="approve"))
         second_device.change({"condition": "new actuator"})
     states: dict[str, str] = {}
-    address: asyncio.Future[str] = asyncio.Future()
 
     def hear(topic: str, payload: bytes, _retained: bool) -> None:
         states[topic] = json.loads(payload or "{}").get("state", "offline")
@@ -67,33 +66,37 @@ async def _demo(plant: str, duration: float | None, *, with_dashboard: bool) -> 
         while len(states) < len(loops) or set(states.values()) & {"offline", "standby", *unready}:
             await asyncio.sleep(0.05)
 
-    async def invite() -> None:
+    async def invite(address: str) -> None:
         await until_none_is("waiting")
-        say(f"Dashboard: {address.result()}")
-        say(f"  Watch or change the {plant}: {address.result()}/loop?name={loop.name}")
-        say(f"  Approve gains for a simulated tank: {address.result()}/loop?name={APPROVAL}&section=advice")
+        say(f"Dashboard: {address}")
+        say(f"  Watch or change the {plant}: {address}/loop?name={loop.name}")
+        say(f"  Approve gains for a simulated tank: {address}/loop?name={APPROVAL}&section=advice")
         await asyncio.Future()
 
-    async def run_plants() -> None:
+    async def run_plants(broker: Broker, address: str) -> None:
         await until_none_is()
         say(f"The simulated {plant} is running. Ctrl-C stops the demo.")
         jobs = [simulate(device, loop.name, broker, say=lambda text: say(f"plant  {text}"), approval=APPROVAL)]
         if with_dashboard:
-            jobs += [simulate(second_device, APPROVAL, broker), invite()]
+            jobs += [simulate(second_device, APPROVAL, broker), invite(address)]
         await together(*jobs, asyncio.sleep(duration or float("inf")))
 
-    async def run() -> None:
+    async def tune(broker: Broker, address: asyncio.Future[str]) -> None:
         await asyncio.to_thread(warm_up)
-        if with_dashboard:
-            await address
-        await together(serve(loops, broker), run_plants())
+        page = await address if with_dashboard else ""
+        await together(serve(loops, broker), run_plants(broker, page))
+
+    async def run() -> None:
+        async with embedded_broker() as broker, Link(broker, ["streamopt/+/status"], hear) as link:
+            await link.connected.wait()
+            say(f"Broker: {broker}")
+            address: asyncio.Future[str] = asyncio.Future()
+            pages = [server.serve(broker, on_ready=address.set_result)] if with_dashboard else []
+            await together(tune(broker, address), *pages)
 
     for handler in logging.getLogger().handlers:
         handler.addFilter(_is_news)
-    async with embedded_broker() as broker, Link(broker, ["streamopt/+/status"], hear) as link:
-        await link.connected.wait()
-        say(f"Broker: {broker}")
-        await together(run(), *([server.serve(broker, on_ready=address.set_result)] if with_dashboard else []))
+    return run()
 
 
 def _is_news(record: logging.LogRecord) -> bool:

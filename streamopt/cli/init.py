@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamopt.cli.live import BrokerOption, CaOption, CertOption, KeyOption, PasswordOption, UsernameOption
+from streamopt.cli.broker import BrokerOption, with_credentials
 from streamopt.cli.long_running import printable, say
 from streamopt.errors import InputError
 
@@ -22,6 +22,7 @@ SHOWN = 40
 OFFERED = 12
 
 
+@with_credentials
 def init(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The loop's name. A device with it in its topics wins.")],
     broker: BrokerOption,
@@ -44,11 +45,7 @@ def init(
     cooling: Annotated[bool | None, typer.Option("--cooling/--heating", help="More op lowers or raises pv.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="F", help="The file to write; by default NAME.toml.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Overwrite that file.")] = False,
-    username: UsernameOption = None,
-    password_file: PasswordOption = None,
-    ca_file: CaOption = None,
-    cert_file: CertOption = None,
-    key_file: KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Listen to a device, and write its loop file. Nothing is published."""
     from streamopt.live.loopfile.loop import check_name
@@ -74,9 +71,7 @@ def init(
         span=span,
         cooling=cooling,
     )
-    address = Broker.parse(
-        broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
-    )
+    address = Broker.parse(broker, **credentials)
     file = out or Path(f"{name}.toml")
     if not os.path.isdir(file.parent) or os.path.isdir(file):  # noqa: PTH112 (Path.is_dir raises on a long name)
         raise InputError(f"Cannot write {file}. Give --out a file in a folder that exists.")

@@ -1,15 +1,15 @@
 """`streamopt run`, `simulate` and `dashboard`: the three parts of a live set-up, each on its own."""
 
-import asyncio
 import logging
-from contextlib import nullcontext
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from streamopt.cli.broker import URL_HELP, BrokerOption, unless_refused, with_credentials
 from streamopt.cli.logs import logging_as
-from streamopt.cli.long_running import Job, say, together, until_stopped
+from streamopt.cli.long_running import Job, say, until_stopped
 from streamopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,14 +19,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_URL = "The broker, as mqtt://HOST[:PORT], or mqtts:// for TLS."
-
-BrokerOption = Annotated[str, typer.Option(metavar="URL", help=_URL)]
-UsernameOption = Annotated[str | None, typer.Option(metavar="NAME", help="At the broker. Or set STREAMOPT_USERNAME.")]
-PasswordOption = Annotated[str | None, typer.Option(metavar="F", help="Holds the password. Or set STREAMOPT_PASSWORD.")]
-CaOption = Annotated[str | None, typer.Option(metavar="F", help="The broker's authority; by default, the system's.")]
-CertOption = Annotated[str | None, typer.Option(metavar="F", help="A client certificate, if the broker asks for one.")]
-KeyOption = Annotated[str | None, typer.Option(metavar="F", help="The client certificate's key.")]
 PlantArgument = Annotated[str, typer.Argument(metavar="PLANT", help="A plant from `streamopt list`.")]
 SpeedOption = Annotated[
     float | None, typer.Option(metavar="X", help="Times real time; by default, a pace that suits the plant.")
@@ -35,10 +27,11 @@ SpeedOption = Annotated[
 NO_STATE = "Without --state DIR there is no audit trail, and a restart forgets the models."
 
 
+@with_credentials
 def run(
     loop_files: Annotated[list[Path], typer.Argument(metavar="LOOP.toml...", help="Loop files, or folders of them.")],
     broker: Annotated[
-        str | None, typer.Option(metavar="URL", help=f"{_URL} By default, an embedded one on loopback.")
+        str | None, typer.Option(metavar="URL", help=f"{URL_HELP} By default, an embedded one on loopback.")
     ] = None,
     state: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the audit trail, the recording and the state here.")
@@ -54,68 +47,65 @@ def run(
     metrics_address: Annotated[
         str | None, typer.Option(metavar="IP", help="Where to serve them; by default, on loopback.")
     ] = None,
-    username: UsernameOption = None,
-    password_file: PasswordOption = None,
-    ca_file: CaOption = None,
-    cert_file: CertOption = None,
-    key_file: KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Keep live loops tuned."""
-    access = {
-        "username": username,
-        "password_file": password_file,
-        "ca_file": ca_file,
-        "cert_file": cert_file,
-        "key_file": key_file,
-    }
     with logging_as(as_json=log_format == "json"):
         from streamopt.live.loopfile.fleet import load_loops
         from streamopt.live.mqtt.broker import LOOPBACK
         from streamopt.live.mqtt.connection import Broker
+        from streamopt.live.service.serve import serve
 
-        if broker is None and any(access.values()):
+        if broker is None and any(credentials.values()):
             raise InputError("The embedded broker takes no credentials or certificates. Name yours with --broker.")
         if metrics_address and metrics_port is None:
             raise InputError("--metrics-address needs --metrics-port, such as 9464.")
-        given = None if broker is None else Broker.parse(broker, **access)
-        metrics = {"metrics_port": metrics_port, "metrics_address": metrics_address or LOOPBACK}
-        until_stopped(_run(load_loops(loop_files), given, state, keep_days=keep_days, scheduler=scheduler, **metrics))
+        given = None if broker is None else Broker.parse(broker, **credentials)
+        loops = load_loops(loop_files)
+
+        def service(address: Broker) -> Job:
+            log.info("Broker: %s", address, extra={"kind": "broker"})
+            if state is None and any(loop.mode != "advise" for loop in loops):
+                log.info(NO_STATE)
+            return serve(
+                loops,
+                address,
+                state=state,
+                keep_days=keep_days,
+                scheduler=scheduler,
+                metrics_port=metrics_port,
+                metrics_address=metrics_address or LOOPBACK,
+            )
+
+        until_stopped(unless_refused(given, service(given)) if given else _with_embedded_broker(service))
 
 
-async def _run(loops: list["Loop"], given: "Broker | None", state: Path | None, **options: Any) -> None:
+async def _with_embedded_broker(job: Callable[["Broker"], Job]) -> None:
     from streamopt.live.mqtt.broker import embedded_broker
-    from streamopt.live.service.serve import serve
 
-    async with nullcontext(given) if given else embedded_broker() as broker:
-        log.info("Broker: %s", broker, extra={"kind": "broker"})
-        if state is None and any(loop.mode != "advise" for loop in loops):
-            log.info(NO_STATE)
-        await unless_refused(broker, serve(loops, broker, state=state, **options))
+    async with embedded_broker() as broker:
+        await job(broker)
 
 
+@with_credentials
 def simulate(
     plant: PlantArgument,
     broker: BrokerOption,
     speed: SpeedOption = None,
-    username: UsernameOption = None,
-    password_file: PasswordOption = None,
-    ca_file: CaOption = None,
-    cert_file: CertOption = None,
-    key_file: KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Simulate a plant with its own PID, as a device on MQTT."""
     from streamopt.live import simulator
     from streamopt.live.mqtt.connection import Broker
 
-    address = Broker.parse(
-        broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
-    )
+    address = Broker.parse(broker, **credentials)
     loop, device = ready_made(plant)
     job = simulator.simulate(device, loop.name, address, speed=speed, say=say)
     say(f"Simulating {plant} under streamopt/{loop.name}/ on {address}. Ctrl-C stops it.")
     until_stopped(unless_refused(address, job))
 
 
+@with_credentials
 def dashboard(
     broker: BrokerOption,
     port: Annotated[int | None, typer.Option(help="By default 8501, or any free port.")] = None,
@@ -126,37 +116,22 @@ def dashboard(
         bool, typer.Option("--allow-control", help="Let anyone who can reach --address send commands.")
     ] = False,
     results: Annotated[Path, typer.Option(metavar="DIR", help="The benchmark results to browse.")] = Path("results"),
-    username: UsernameOption = None,
-    password_file: PasswordOption = None,
-    ca_file: CaOption = None,
-    cert_file: CertOption = None,
-    key_file: KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Serve the dashboard."""
+    from streamopt.dashboard.server import serve
     from streamopt.live.mqtt.connection import Broker
 
-    source = Broker.parse(
-        broker, username=username, password_file=password_file, ca_file=ca_file, cert_file=cert_file, key_file=key_file
+    source = Broker.parse(broker, **credentials)
+    job = serve(
+        source,
+        port=port,
+        address=address,
+        allow_control=allow_control,
+        results=results,
+        on_ready=lambda where: say(f"Dashboard: {where}"),
     )
-    job = serve_dashboard(source, port=port, address=address, allow_control=allow_control, results=results)
     until_stopped(unless_refused(source, job))
-
-
-async def unless_refused(broker: "Broker", job: Job) -> None:
-    """Run `job`, but end with an error if the broker's first answer is a refusal. A later one is only logged."""
-    from streamopt.live.mqtt.connection import admitted
-
-    async def watch() -> None:
-        await admitted(broker)
-        await asyncio.Future()
-
-    await together(job, watch())
-
-
-async def serve_dashboard(broker: "Broker", **options: Any) -> None:
-    from streamopt.dashboard.server import serve
-
-    await serve(broker, on_ready=lambda where: say(f"Dashboard: {where}"), **options)
 
 
 def ready_made(plant: str) -> tuple["Loop", "Device"]:

@@ -1,16 +1,69 @@
-"""What the long-running commands share: a clean stop, and a running account on the terminal."""
+"""What the long-running commands share: a prompt stop, and a running account on the terminal."""
 
 import asyncio
+import contextlib
+import ctypes
+import faulthandler
+import logging
 import os
 import signal
 import sys
-from collections.abc import Coroutine
-from typing import Any
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any, NoReturn
+
+log = logging.getLogger(__name__)
 
 Job = Coroutine[Any, Any, None]
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+PATIENCE, LAST_WORD = 4.0, 0.5  # seconds for the clean-up, and then to say that it was cut short
 SWITCH = 0.0005  # seconds that the event loop waits for a busy thread after each system call; Python's default is 0.005
+
+
+@contextlib.contextmanager
+def stoppable(stop: Callable[[], object] = lambda: _end(0)) -> Iterator[None]:
+    """In this block, Ctrl-C or SIGTERM calls `stop`, and the process ends in `PATIENCE`, or at a second signal."""
+
+    def on_signal(*_: object) -> None:
+        for number in STOP_SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+        timer = threading.Timer(PATIENCE, _give_up)
+        timer.daemon = True
+        timer.start()
+        with contextlib.suppress(OSError):  # this timer needs no GIL; its tracebacks are not wanted
+            faulthandler.dump_traceback_later(PATIENCE + LAST_WORD, exit=True, file=os.open(os.devnull, os.O_WRONLY))
+        stop()
+
+    before = {number: signal.signal(number, on_signal) for number in STOP_SIGNALS}
+    _catch_only_once()
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _catch_only_once() -> None:
+    """Python's handlers wait for the GIL. With glibc, a repeated signal ends the process even if they never get it."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "sysv_signal"):
+        libc.sysv_signal.argtypes, libc.sysv_signal.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
+        ctypes.pythonapi.PyOS_getsig.restype = ctypes.c_void_p
+        for number in STOP_SIGNALS:
+            libc.sysv_signal(number, ctypes.pythonapi.PyOS_getsig(number))
+
+
+def _give_up() -> None:
+    log.error("The clean-up has taken %g s, so the rest is skipped.", PATIENCE, extra={"kind": "fatal"})
+    _end(1)
+
+
+def _end(status: int) -> NoReturn:
+    """An ordinary exit would wait for a thread that is still compiling. Child processes end when their pipes close."""
+    try:
+        sys.stdout.flush()
+    finally:
+        os._exit(status)
 
 
 def until_stopped(job: Job) -> None:
@@ -18,25 +71,16 @@ def until_stopped(job: Job) -> None:
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # MQTT needs a selector on Windows too
         loop = runner.get_loop()
         task = loop.create_task(job)
-
-        def stop(*_: object) -> None:
-            for number in STOP_SIGNALS:  # a second signal must not cut the clean-up short
-                signal.signal(number, signal.SIG_IGN)
-            loop.call_soon_threadsafe(task.cancel)
-
-        before = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
         usual = sys.getswitchinterval()
         sys.setswitchinterval(SWITCH)
-        try:
-            loop.run_until_complete(task)
-        except asyncio.CancelledError:
-            # The job has closed all it owned. An ordinary exit would wait for a thread that is still compiling.
-            sys.stdout.flush()
-            os._exit(0)
-        finally:
-            sys.setswitchinterval(usual)
-            for number, handler in before.items():
-                signal.signal(number, handler)
+        with stoppable(lambda: loop.call_soon_threadsafe(task.cancel)):
+            try:
+                with contextlib.suppress(asyncio.CancelledError):
+                    loop.run_until_complete(task)
+            finally:
+                sys.setswitchinterval(usual)
+            if task.cancelling():
+                _end(0)
 
 
 async def together(*jobs: Job) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from streamopt.cli import live
+from streamopt.cli.broker import BrokerOption, unless_refused, with_credentials
 from streamopt.cli.logs import logging_as
 from streamopt.cli.long_running import until_stopped
 from streamopt.errors import InputError
@@ -19,34 +19,30 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@with_credentials
 def track(
     problem: Annotated[str, typer.Argument(metavar="FILE.py:NAME", help="A Problem, in a file or a module.")],
-    broker: live.BrokerOption,
+    broker: BrokerOption,
     algorithm: Annotated[str | None, typer.Option(metavar="A", help="One from `streamopt list`.")] = None,
     population: Annotated[int, typer.Option(metavar="N", help="The points in a generation.")] = 100,
     seed: Annotated[int | None, typer.Option(metavar="N", help="For the random numbers.")] = None,
     log_format: Annotated[Literal["text", "json"], typer.Option(help="With json, each line is one object.")] = "text",
-    username: live.UsernameOption = None,
-    password_file: live.PasswordOption = None,
-    ca_file: live.CaOption = None,
-    cert_file: live.CertOption = None,
-    key_file: live.KeyOption = None,
+    **credentials: str | None,
 ) -> None:
     """Follow the front of your own problem, with JSON on streamopt/NAME/env as its environment."""
-    files = {"password_file": password_file, "ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
     with logging_as(as_json=log_format == "json"):
         from streamopt.live.mqtt.connection import Broker
         from streamopt.live.tracking import Tracking
         from streamopt.search import Tracker
         from streamopt.search.algorithms import DEFAULT
 
-        address = Broker.parse(broker, username=username, **files)
+        address = Broker.parse(broker, **credentials)
         source, _, name = problem.rpartition(":")
         if not source or not name.isidentifier():
             raise InputError(f"Give FILE.py:NAME, where NAME is a Problem in that file, not {problem!r}.")
         tracker = Tracker(_load(source, name), algorithm, population, seed)
         log.info("Tracking under streamopt/%s/ on %s. Ctrl-C stops it.", name, address, extra={"kind": "broker"})
-        until_stopped(live.unless_refused(address, Tracking(name, tracker, algorithm or DEFAULT, address).run()))
+        until_stopped(unless_refused(address, Tracking(name, tracker, algorithm or DEFAULT, address).run()))
 
 
 def _load(source: str, name: str) -> "Problem":

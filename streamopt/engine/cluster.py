@@ -50,7 +50,8 @@ class Cluster:
         client, self._client = self._client, None
         if client:
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(client.close(), SILENCE)
+                async with asyncio.timeout(SILENCE):
+                    await client.close()
 
     async def run(self) -> None:
         """Follow the Dask scheduler until cancelled, connecting again whenever it is lost."""

@@ -44,7 +44,8 @@ async def worker_process(*, niceness: int) -> AsyncIterator[Callable[[float, Job
 
     async def do(seconds: float, job: Job) -> Any:
         try:
-            return await asyncio.wait_for(asyncio.wrap_future(thread.submit(exchange, job)), seconds)
+            async with asyncio.timeout(seconds):
+                return await asyncio.wrap_future(thread.submit(exchange, job))
         except TimeoutError:
             raise LostError(f"process {process.pid} gave no answer in {seconds:g} s") from None
 

@@ -92,7 +92,8 @@ class Tracking:
                 self._fail(error)
             if received == self._counts["received"]:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._arrived.wait(), pause)
+                    async with asyncio.timeout(pause):
+                        await self._arrived.wait()
             pause = min(2 * pause, LAST_RETRY)
 
     def _judge(self, update: Update) -> tuple[str, str]:

@@ -1,3 +1,4 @@
+import gc
 import json
 import logging
 import re
@@ -104,11 +105,11 @@ def test_run_serves_a_separately_simulated_plant_and_both_stop_on_sigterm():
                     assert any(re.match(r"servo  \d\d:\d\d:\d\d  Accepted model", line) for line in service.stdout)
                 finally:
                     plant.send_signal(signal.SIGTERM)
-                assert "Traceback" not in plant.communicate()[1]  # a busy broker may draw a warning
+                assert plant.communicate(timeout=20)[1] == ""
                 assert plant.returncode == 0
         finally:
             service.send_signal(signal.SIGTERM)
-        assert "Traceback" not in service.communicate()[1]
+        assert "Traceback" not in service.communicate(timeout=20)[1]
         assert service.returncode == 0
 
 
@@ -119,6 +120,40 @@ def test_refused_credentials_end_a_command_with_status_2(mosquitto, streamopt, m
     status, out, err = streamopt("simulate", "heater", "--broker", mosquitto.url, "--username", "me")
     assert status == 2 and "refused the user 'me'" in err
     assert "hunter2" not in out + err + caplog.text
+
+
+@pytest.mark.parametrize(
+    ("setting", "need", "command"),
+    [
+        ("retain_available false", "retained messages", ["run", str(loop_file("servo"))]),
+        ("max_qos 0", "QoS 1", ["run", str(loop_file("servo"))]),
+        ("max_qos 0", "QoS 1", ["simulate", "heater"]),
+        ("retain_available false", "retained messages", ["dashboard"]),
+    ],
+)
+def test_a_broker_that_lacks_what_is_needed_is_refused_by_name(
+    mosquitto, streamopt, monkeypatch, setting, need, command
+):
+    monkeypatch.setattr("streamopt.cli.broker.HEAD_START", 100)
+    mosquitto.stop()
+    mosquitto.start(f"allow_anonymous true\n{setting}")
+    status, _, err = streamopt(*command, "--broker", mosquitto.url)
+    assert (status, err.count("\n")) == (2, 1) and f"does not offer {need}" in err and setting.split()[0] in err
+
+
+def test_a_refusal_at_start_up_is_one_line_and_leaves_nothing_behind(mosquitto, streamopt, caplog, recwarn):
+    run, taken = ["run", str(loop_file("servo"))], str(mosquitto.port)
+    faults = [["--state", __file__], ["--metrics-port", taken], ["--scheduler", "no://127.0.0.1"], ["--keep-days", "0"]]
+    commands = [
+        *(run + fault for fault in faults),
+        ["dashboard", "--port", taken],
+        ["simulate", "tank", "--speed", "0"],
+    ]
+    for command in [*([*each, "--broker", mosquitto.url] for each in commands), *commands[:4]]:
+        status, _, err = streamopt(*command)
+        assert (status, err.count("\n")) == (2, 1), command
+    gc.collect()
+    assert "Task" not in caplog.text and not [each for each in recwarn if each.category is RuntimeWarning]
 
 
 def test_a_log_is_replayed_to_a_model_and_a_front_without_sending_gains(streamopt, tmp_path):

@@ -15,11 +15,11 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-import aiomqtt
 import numpy as np
 
 from streamopt import Problem, Tracker
 from streamopt.live.loopfile import load_loop
+from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.simulator import Device
 from streamopt.plants import PLANTS
 
@@ -75,21 +75,22 @@ PROBLEM = Problem(lambda x, env: np.column_stack([x[:, 0] ** 2, (x[:, 0] - env) 
 class Session:
     """A device and an operator, who know the service only by its messages. `heard` keeps them all, their own too."""
 
-    def __init__(self, client):
-        self.client, self.heard, self._read = client, [], 0
+    def __init__(self, port):
+        self.heard, self._read, self._inbox = [], 0, asyncio.Queue()
+        self.link = Link(Broker("127.0.0.1", port), ["streamopt/#"], lambda *message: self._inbox.put_nowait(message))
 
     async def say(self, leaf, payload):
         self._read = len(self.heard)
-        await self.client.publish(ROOT + leaf, json.dumps(payload), qos=1)
+        self.link.publish(ROOT + leaf, json.dumps(payload), qos=1)
 
     async def until(self, leaf, wanted=lambda message: True, **fields):
         """The first such message since the last one that was sent."""
         place = self._read
         while True:
             while place == len(self.heard):
-                message = await anext(self.client.messages)
-                if message.payload:
-                    self.heard.append((message.topic.value, json.loads(message.payload)))
+                topic, payload, _ = await self._inbox.get()
+                if payload:
+                    self.heard.append((topic, json.loads(payload)))
             (topic, message), place = self.heard[place], place + 1
             if topic == ROOT + leaf and fields.items() <= message.items() and wanted(message):
                 return message
@@ -102,11 +103,11 @@ class Session:
 @contextlib.asynccontextmanager
 async def serving(loop_file, state, port, *flags, log=subprocess.DEVNULL):
     command = [*STREAMOPT, "run", loop_file, "--state", state, "--broker", f"mqtt://127.0.0.1:{port}", *flags]
-    async with aiomqtt.Client("127.0.0.1", port) as client, asyncio.timeout(400):
-        await client.subscribe("streamopt/#")
+    async with (session := Session(port)).link, asyncio.timeout(400):
+        await session.link.connected.wait()
         with subprocess.Popen(command, stdout=log) as service:
             try:
-                yield Session(client)
+                yield session
             finally:
                 service.send_signal(signal.SIGINT)
 

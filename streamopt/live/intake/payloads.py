@@ -32,7 +32,7 @@ _FLAGS = dict.fromkeys(("1", "1.0", "true", "on", "yes"), True) | dict.fromkeys(
 def decode(payload: bytes, *, bare: bool = False) -> Any:
     """The JSON in a payload that is within the limits. With `bare`, a plain word or number is returned as text."""
     if len(payload) > MAX_BYTES:
-        raise InputError(f"the payload has {len(payload)} bytes, and the limit is {MAX_BYTES}")
+        raise InputError(f"the payload is too long: the limit is {MAX_BYTES} bytes")
     if bare and not payload.lstrip().startswith((b"{", b"[", b'"')):
         return payload.decode(errors="replace").strip(" \t\r\n\0")
     if len(payload) <= MAX_LIST and payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:  # so it keeps the limits

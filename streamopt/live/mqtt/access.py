@@ -36,6 +36,17 @@ def try_access(broker: Broker, reads: list[str], topic: str, payload: str, scrat
     raise RefusalError(f"{broker} did not accept a second connection. Check its limit on connections.")
 
 
+def lacking(broker: Broker) -> list[str]:
+    """What the service needs and the broker says that it has not, each with its use and its remedy."""
+    with contextlib.closing(_Trial(broker, MQTTv5)) as trial:
+        limits = trial.limits if trial.connect() else None
+    needs = {
+        "RetainAvailable": "retained messages, which the status needs (in Mosquitto, set `retain_available true`)",
+        "MaximumQoS": "QoS 1, which gains, commands and the status need (in Mosquitto, set `max_qos` to 1 or 2)",
+    }
+    return [need for name, need in needs.items() if not getattr(limits, name, 1)]
+
+
 class _Trial:
     def __init__(self, broker: Broker, version: Any) -> None:
         self._broker, self._tells = broker, version == MQTTv5
@@ -64,11 +75,15 @@ class _Trial:
         answer = self._answer("connect")
         return bool(answer) and not answer[0].is_failure
 
+    @property
+    def limits(self) -> Any:
+        return self._answers["connect"][1]
+
     def close(self) -> None:
         self._client.disconnect()
 
     def run(self, reads: list[str], topic: str, payload: str, scratch: str) -> Access:
-        client, limits = self._client, self._answers["connect"][1]
+        client, limits = self._client, self.limits
         qos = min(1, getattr(limits, "MaximumQoS", 1))
         codes = self._answer(client.subscribe([(each, qos) for each in [*reads, topic]])[1]) or []
         refused = [each for each, code in zip(reads, codes, strict=False) if code.is_failure]

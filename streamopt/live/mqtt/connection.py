@@ -1,54 +1,45 @@
-"""A connection to an MQTT broker that mends itself. Only this module and `client` know the client library."""
+"""A connection to an MQTT broker that mends itself. `client` speaks the protocol, and `access` asks what is allowed."""
 
 import asyncio
 import contextlib
 import logging
 import math
 import secrets
-import socket
 import ssl
-import struct
 import time
 from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Self
 
-import aiomqtt
-
 from streamopt.errors import InputError
 from streamopt.live.mqtt.address import Broker
-from streamopt.live.mqtt.client import Client
+from streamopt.live.mqtt.client import ANSWER_TIME, Client, RejectedError, dial
 from streamopt.live.mqtt.encoding import encode
+from streamopt.live.mqtt.packets import FAILURE, Message, pattern
 
-__all__ = ["Broker", "Link", "admitted"]
+__all__ = ["ANSWER_TIME", "Broker", "Link", "admitted"]
 
 log = logging.getLogger(__name__)
-_client_log = log.getChild("client")
-_client_log.setLevel(logging.CRITICAL)  # it repeats, at every attempt, what `Link` says once
 
 Payload = dict[str, Any] | list[Any] | str
 
 QUEUE_LENGTH = 1000
 FIRST_RETRY, LAST_RETRY = 0.1, 4.0  # seconds
 STEADY = 10.0  # seconds that a connection must last, for the retries to start again from the first
-ANSWER_TIME = 5.0
 FLUSH_TIME = 2.0
-KEEPALIVE = 15
-_NOT_LET_IN = (134, 135)  # reason codes: bad user name or password, and not authorised
+_NOT_LET_IN = (4, 5)  # return codes: bad user name or password, and not authorised
+_HUNG_UP = ConnectionResetError, BrokenPipeError, ssl.SSLError
 
 _troubles: dict[Broker, str] = {}  # what was last logged, so that many links to one broker say it once
 
 
 class _Outgoing(NamedTuple):
-    topic: str
-    payload: str
-    qos: int
-    retain: bool
+    message: Message
     perishable: bool = False
 
 
-def _encode(payload: Payload) -> str:
-    return payload if isinstance(payload, str) else encode(payload)
+def _encode(payload: Payload) -> bytes:
+    return (payload if isinstance(payload, str) else encode(payload)).encode()
 
 
 class Link:
@@ -57,7 +48,7 @@ class Link:
     `on_message(topic, payload, retained)` runs on the event loop, for topics that match `subscriptions`.
     `connected` is set while the link is up and subscribed, and `refusal` says why it is not, if the cause is the
     credentials or a certificate. `will`, a topic and a payload, is retained by the broker when the link ends,
-    whether the process dies or leaves in good order.
+    whether the process dies or leaves in good order. A message of more than `packets.LONGEST` bytes arrives cut short.
 
     A broker keeps one connection for each `identifier`. Each connect waits to enter `permit()`, and leaves it once
     subscribed. `connections` counts the connects that have succeeded. In a flood, reading pauses for `rest()`
@@ -83,8 +74,9 @@ class Link:
         self.connections = 0
         self.will, self._permit, self._rest = will, permit, rest
         self.refusal: str | None = None
-        self._broker, self._subscriptions, self._on_message = broker, list(subscriptions), on_message
-        self._exact, self._bulk, self._persistent = set(subscriptions), bulk, persistent
+        self._broker, self._on_message, self._persistent = broker, on_message, persistent
+        self._subscriptions = {topic: int(topic not in bulk) for topic in subscriptions}
+        self._patterns = [each for each in map(pattern, subscriptions) if each]
         self._connected_at = math.inf
         # Under one name, a new connection ends a half-dead one, whose will would otherwise come after our status.
         self._identifier = identifier or f"streamopt{secrets.token_hex(7)}"
@@ -94,8 +86,8 @@ class Link:
         self._closing = self._hung_up = False
 
     @property
-    def _will(self) -> _Outgoing | None:
-        return _Outgoing(self.will[0], _encode(self.will[1]), 1, True) if self.will else None
+    def _will(self) -> Message | None:
+        return Message(self.will[0], _encode(self.will[1]), 1, True) if self.will else None
 
     async def __aenter__(self) -> Self:
         self._task = asyncio.create_task(self._stay_connected())
@@ -104,7 +96,7 @@ class Link:
     async def __aexit__(self, *_: object) -> None:
         self._closing = True
         if self._will:
-            self._queue.append(self._will)  # a broker discards the will of a client that says goodbye
+            self._queue.append(_Outgoing(self._will))  # a broker discards the will of a client that says goodbye
         self._wake.set()
         try:
             if self.connected.is_set():
@@ -122,7 +114,7 @@ class Link:
         each topic is sent after every connect, since the broker may have lost it. A `perishable` message leaves
         on the present connection or never.
         """
-        message = _Outgoing(topic, _encode(payload), qos, retain, perishable)
+        message = _Outgoing(Message(topic, _encode(payload), qos, retain), perishable)
         if retain and not perishable:
             self._retained[topic] = message
         if self.connected.is_set() or not (retain or perishable):
@@ -148,105 +140,79 @@ class Link:
                     self._hung_up = False
                     await permit.enter_async_context(self._permit())
                     await self._converse(permit)
-            except* Exception as failure:
-                if self.connected.is_set() and time.monotonic() - self._connected_at > STEADY:
+            except Exception as error:
+                if steady := self.connected.is_set() and time.monotonic() - self._connected_at > STEADY:
                     pause = FIRST_RETRY
-                self.refusal = _refusal(self._broker, error := failure.exceptions[0])
+                self.refusal = _refusal(self._broker, error)
                 if not self.refusal or pause > 2 * FIRST_RETRY:  # by then `admitted` has had its say
-                    self._report(error)
+                    self._report(self.refusal or f"No connection to {self._broker} ({self._cause(error, steady)}).")
             finally:
                 self.connected.clear()
-                lasting = (message for message in self._queue if not (message.perishable or message.retain))
+                lasting = (each for each in self._queue if not (each.perishable or each.message.retain))
                 self._queue = deque(lasting, QUEUE_LENGTH)
             if not self._closing:
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, LAST_RETRY)
 
-    def _report(self, error: BaseException) -> None:
-        trouble = self.refusal or f"No connection to {self._broker} ({_cause(self._broker, error)})."
+    def _cause(self, error: Exception, steady: bool) -> str:
+        silent, hung_up = isinstance(error, TimeoutError), isinstance(error, _HUNG_UP)
+        if not (silent or hung_up):
+            return getattr(error, "strerror", None) or str(error)
+        cause = "it does not answer" if silent else "it hung up"
+        if not self.connections:
+            doubt = "a client certificate (--cert-file), or mqtt://" if self._broker.tls else "mqtts://"
+            return f"{cause}; if it is up, it may need {doubt}{', retained messages or QoS 1' * bool(self.will)}"
+        if hung_up and not steady:
+            return f"{cause}; if that goes on, check that it allows retained messages, QoS 1 and packets of 1 MB"
+        return cause
+
+    def _report(self, trouble: str) -> None:
         if self._broker not in _troubles or (self.refusal and _troubles[self._broker] != trouble):
             _troubles[self._broker] = trouble
             log.warning("%s Trying again until it works.", trouble, extra={"kind": "broker"})
 
     async def _converse(self, permit: contextlib.AsyncExitStack) -> None:
-        if self._hung_up:
-            return
-        client = self._client()
-        try:
-            async with client, asyncio.TaskGroup() as tasks:
-                watching = tasks.create_task(_until_lost(client))
-                await self._subscribe(client)
-                self.refusal = None
-                if _troubles.pop(self._broker, None):
-                    log.warning("Connected to %s.", self._broker, extra={"kind": "broker"})
-                self._queue.extend(self._retained.values())
-                self.connections, self._connected_at = self.connections + 1, time.monotonic()
-                self.connected.set()
-                try:
-                    await permit.aclose()
-                    await self._send(client)
-                except BaseException:
-                    _forget_unsent(client)
-                    raise
-                watching.cancel()
-        finally:
-            # aiomqtt leaves the socket open when a broker does not answer, and a late answer would revive it.
-            if left_open := client._client.socket():
-                with contextlib.suppress(OSError):
-                    socket.socket.shutdown(left_open, socket.SHUT_RDWR)  # type: ignore[arg-type]
-
-    def _client(self) -> Client:
-        deliver = self._deliver
-
-        class Direct(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on as it is read. A real queue fills faster than `client.messages` drains it."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                deliver(item)
-
-        return Client(
-            self._broker.host,
-            self._broker.port,
-            identifier=self._identifier,
-            clean_session=not self._persistent,
-            username=self._broker.username,
-            password=self._broker.password,
-            tls_context=self._broker.tls_context,
-            will=aiomqtt.Will(*self._will[:4]) if self._will else None,
-            keepalive=KEEPALIVE,
-            timeout=ANSWER_TIME,
-            rest=self._rest,
-            queue_type=Direct,
-            logger=_client_log,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
-
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        if self._subscriptions:
-            answers = await client.subscribe([(topic, int(topic not in self._bulk)) for topic in self._subscriptions])
-            for topic, answer in zip(self._subscriptions, answers, strict=False):
-                if getattr(answer, "is_failure", False):
+        connection = await asyncio.to_thread(dial, self._broker)
+        with contextlib.closing(Client(connection, self._deliver, self._wake.set, self._rest)) as client:
+            if self._hung_up:  # the connect would cut off whoever has the identifier now
+                return
+            await client.connect(self._broker, self._identifier, self._will, persistent=self._persistent)
+            granted = await client.subscribe(self._subscriptions) if self._subscriptions else b""
+            for topic, qos in zip(self._subscriptions, granted, strict=False):
+                if qos == FAILURE:
                     log.warning("%s does not let us read %r. Check its access rules.", self._broker, topic)
+            self.refusal = None
+            if _troubles.pop(self._broker, None):
+                log.warning("Connected to %s.", self._broker, extra={"kind": "broker"})
+            self._queue.extend(self._retained.values())
+            self.connections, self._connected_at = self.connections + 1, time.monotonic()
+            self.connected.set()
+            await permit.aclose()
+            await self._send(client)
+            await client.leave()
 
-    def _deliver(self, message: aiomqtt.Message) -> None:
-        # amqtt hands a new client the retained messages of other clients' subscriptions too.
-        topic = message.topic
-        if topic.value in self._exact or any(map(topic.matches, self._subscriptions)):
+    def _deliver(self, message: Message) -> None:
+        topic = message.topic  # a persistent session may still have the subscriptions of an earlier run
+        if topic in self._subscriptions or any(each.fullmatch(topic) for each in self._patterns):
             try:
-                self._on_message(topic.value, message.payload, message.retain)
+                self._on_message(topic, message.payload, message.retain)
             except Exception:
-                log.exception("Handling a message on %r failed.", topic.value)
+                log.exception("Handling a message on %r failed.", topic)
 
     async def _send(self, client: Client) -> None:
-        while (self._queue or not self._closing) and not self._hung_up:
-            if not self._queue:
-                self._wake.clear()
-                await self._wake.wait()
+        """What was published in answer to a message leaves before its receipt, so a kill cannot lose both."""
+        while not self._hung_up:
+            if self._queue:
+                first = self._queue[0]
+                await client.publish(first.message, more=len(self._queue) > 1)
+                if self._queue and self._queue[0] is first:  # an overflow may have dropped it meanwhile
+                    self._queue.popleft()
                 continue
-            message = self._queue[0]
-            await client.post(*message[:4])
-            if self._queue and self._queue[0] is message:  # an overflow may have dropped it meanwhile
-                self._queue.popleft()
+            self._wake.clear()
+            await client.acknowledge()
+            if self._closing and not self._queue:
+                return
+            await self._wake.wait()
 
 
 async def admitted(broker: Broker) -> None:
@@ -255,37 +221,16 @@ async def admitted(broker: Broker) -> None:
         while not link.connected.is_set():
             if link.refusal:
                 raise InputError(link.refusal)
-            await asyncio.sleep(FIRST_RETRY / 2)
+            await asyncio.sleep(FIRST_RETRY / 10)
 
 
-def _forget_unsent(client: aiomqtt.Client) -> None:
-    """Or the system would go on trying after we have closed, and deliver when the network is back."""
-    if isinstance(connection := client._client.socket(), socket.socket):
-        with contextlib.suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-
-
-async def _until_lost(client: aiomqtt.Client) -> None:
-    async for _ in client.messages:
-        pass
-
-
-def _refusal(broker: Broker, error: BaseException) -> str | None:
-    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _NOT_LET_IN:
+def _refusal(broker: Broker, error: Exception) -> str | None:
+    if isinstance(error, RejectedError) and error.code in _NOT_LET_IN:
         who = f"the user {broker.username!r}" if broker.username else "a client without a user name"
         return f"{broker} refused {who}. Check --username, and STREAMOPT_PASSWORD or --password-file."
-    if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+    if isinstance(error, ssl.SSLCertVerificationError):
         return (
-            f"The certificate of {broker} is not trusted: {cause.verify_message.rstrip('.')}. "
+            f"The certificate of {broker} is not trusted: {error.verify_message.rstrip('.')}. "
             "Give its authority with --ca-file, and use the host name that it was issued for."
         )
     return None
-
-
-def _cause(broker: Broker, error: BaseException) -> str:
-    if isinstance(error.__context__, ConnectionRefusedError | socket.gaierror):
-        return str(error.__context__.strerror)
-    if type(error) is aiomqtt.MqttError and "timed out" in str(error):
-        doubt = "a client certificate (--cert-file), or mqtt://" if broker.tls else "mqtts://"
-        return f"it does not answer; if it is up, it may need {doubt}"
-    return str(error)

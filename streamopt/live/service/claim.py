@@ -128,10 +128,6 @@ class Claim:
             note = Note.model_validate_json(payload)
         except ValidationError:
             return
-        try:
-            encode(note.handover)
-        except ValueError:  # it goes into our own bid
-            note.handover = UNREADABLE
         if note.service != self._service:
             self._hear_other(note)
         elif not retained:
@@ -148,6 +144,10 @@ class Claim:
             self._echoed, self._lapsed = note.stamp, False
 
     def _hear_other(self, note: Note) -> None:
+        try:
+            encode(note.handover)
+        except ValueError:  # it goes into our own bid
+            note.handover = UNREADABLE
         leader = self._term or (self.rival.term if self.rival else 0)
         # Terms start again when a broker forgets, so only an owner may ignore a renewal in a lower one.
         if note.term > leader or (note.act == "keep" and (note.term == leader or not self._term)):

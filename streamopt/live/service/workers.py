@@ -50,7 +50,8 @@ class Workers:
         await asyncio.shield(self._digest)
         if self._cluster:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._cluster.surveyed.wait(), SURVEY)
+                async with asyncio.timeout(SURVEY):
+                    await self._cluster.surveyed.wait()
             self._cluster.surveyed.set()
 
     def jobs_of(self, name: str) -> QueuedJobs:

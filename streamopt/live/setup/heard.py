@@ -12,6 +12,7 @@ from typing import Any
 from streamopt.errors import InputError
 from streamopt.live.intake import payloads
 from streamopt.live.mqtt.connection import Broker, Link
+from streamopt.live.mqtt.packets import is_filter
 from streamopt.live.setup.names import role_of
 from streamopt.tuning.logs.names import words
 
@@ -117,7 +118,7 @@ def _kept(value: Any) -> float | str:
 async def listen(broker: Broker, topics: list[str], seconds: float) -> Heard:
     """What arrives on these topic filters within `seconds` of connecting. Nothing is published."""
     for topic in topics:
-        if not topic or not topic.isprintable() or not re.fullmatch(r"((\+|[^/+#]*)/)*(#|\+|[^/+#]*)", topic):
+        if not topic.isprintable() or not is_filter(topic):
             raise InputError(f"--topic {topic!r} is not a topic filter, such as 'oven/#' or '+/oven/+'.")
     heard, clock = Heard(), asyncio.get_running_loop().time
 

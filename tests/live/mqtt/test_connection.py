@@ -1,14 +1,16 @@
 import asyncio
+import contextlib
 import json
 import socket
 import subprocess
+import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from streamopt.errors import InputError
-from streamopt.live.mqtt import connection
+from streamopt.live.mqtt import client, connection, packets
 from streamopt.live.mqtt.broker import embedded_broker
 from streamopt.live.mqtt.connection import QUEUE_LENGTH, Broker, Link, admitted
 
@@ -19,15 +21,6 @@ class Inbox(asyncio.Queue):
 
     async def next(self):
         return await asyncio.wait_for(self.get(), 10)
-
-
-@pytest.fixture(params=["embedded", "mosquitto"])
-async def broker(request):
-    if request.param == "mosquitto":
-        yield Broker.parse(request.getfixturevalue("mosquitto").url)
-    else:
-        async with embedded_broker() as embedded:
-            yield embedded
 
 
 @pytest.mark.parametrize(
@@ -126,14 +119,20 @@ async def test_a_perishable_message_never_outlives_its_connection(mosquitto):
         assert (await inbox.next())[1] == b"lasting"
 
 
+async def until_hung_up_on(reader, writer):
+    with contextlib.closing(writer), contextlib.suppress(ConnectionResetError):
+        await reader.read()
+
+
 async def test_a_silent_broker_is_hung_up_on_and_tried_again(mosquitto, monkeypatch, caplog):
-    monkeypatch.setattr(connection, "ANSWER_TIME", 0.3)
+    monkeypatch.setattr(client, "ANSWER_TIME", 0.3)
     mosquitto.stop()
     hung_up = Inbox()
 
     async def say_nothing(reader, writer):
-        hung_up.put_nowait(await reader.read())
-        writer.close()
+        greeting = await reader.read(100)
+        await until_hung_up_on(reader, writer)
+        hung_up.put_nowait(greeting)
 
     async with Link(Broker.parse(mosquitto.url), ["a"], print) as link:
         async with await asyncio.start_server(say_nothing, "127.0.0.1", mosquitto.port):
@@ -217,15 +216,13 @@ async def test_leaving_while_the_broker_is_silent_hangs_up_quietly(caplog):
 
     async def say_nothing(reader, writer):
         steps.put_nowait(await reader.read(1))
-        steps.put_nowait(await reader.read())
-        writer.close()
+        steps.put_nowait(await until_hung_up_on(reader, writer))
 
     async with await asyncio.start_server(say_nothing, "127.0.0.1", 0) as server:
         async with Link(Broker(*server.sockets[0].getsockname()), [], print):
             await steps.next()
         await steps.next()
-        await asyncio.sleep(0.05)
-    assert not caplog.text
+    assert not caplog.text and len(asyncio.all_tasks()) == 1
 
 
 async def test_many_clients_join_at_once_and_each_gets_its_own_retained_message_once(broker, caplog):
@@ -254,7 +251,7 @@ async def test_short_and_long_messages_cross_whole_and_in_order(mosquitto, tmp_p
         mosquitto.stop()
         mosquitto.start(f"allow_anonymous true\ncertfile {ca}\nkeyfile {key}")
         broker = Broker.parse(mosquitto.url.replace("mqtt", "mqtts"), ca_file=ca)
-    inbox, sizes = Inbox(), [1, 8_000_000, *range(1, 4200, 37), 70_000, 1]  # the longest overfills a socket
+    inbox, sizes = Inbox(), [1, 4_000_000, 4_000_000, *range(1, 4200, 37), 70_000, 1]  # the longest overfill a socket
     async with Link(broker, ["a"], inbox, rest=lambda: rest) as link:
         for size in sizes:
             link.publish("a", "x" * size)
@@ -262,7 +259,7 @@ async def test_short_and_long_messages_cross_whole_and_in_order(mosquitto, tmp_p
         assert link.connections == 1
 
 
-async def test_a_broker_that_keeps_hanging_up_is_tried_less_and_less_often(mosquitto, monkeypatch):
+async def test_a_broker_that_keeps_hanging_up_is_tried_less_and_less_often(mosquitto, monkeypatch, caplog):
     pauses = Inbox()
 
     async def note(seconds):
@@ -276,3 +273,43 @@ async def test_a_broker_that_keeps_hanging_up_is_tried_less_and_less_often(mosqu
         link.publish("a", "x" * 300, retain=True)
         assert [await pauses.next() for _ in range(7)] == [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 4.0]
         assert link.connections >= 7
+    assert "allows retained messages, QoS 1 and packets of 1 MB" in caplog.text
+
+
+async def test_a_huge_message_is_cut_as_it_comes_and_the_link_goes_on(broker, monkeypatch):
+    monkeypatch.setattr(packets, "LONGEST", 100_000)
+    size, inbox = 20_000_000, Inbox()
+    stream = packets.packet(packets.CONNECT, b"\0\4MQTT\4\2\0\0\0\1x") + b"".join(
+        packets.publishing(packets.Message("a", payload, 1, False), b"\0\1") for payload in (bytes(size), b"next")
+    )
+    async with Link(broker, ["a"], inbox) as link:
+        await link.connected.wait()
+        with socket.create_connection((broker.host, broker.port)) as device:
+            tracemalloc.start()
+            try:
+                await asyncio.to_thread(device.sendall, stream)
+                heard = [(await inbox.next())[1] for _ in range(2)]
+                peak = tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+        assert heard == [bytes(100_000 - 5), b"next"] and link.connections == 1 and peak < size / 10
+
+
+async def test_an_answer_leaves_before_the_receipt_and_a_broker_that_falls_silent_is_left(monkeypatch, caplog):
+    monkeypatch.setattr(client, "KEEPALIVE", 0.2)
+    monkeypatch.setattr(client.Client, "connect", lambda *_, **__: asyncio.sleep(0))
+    streams = Inbox()
+
+    async def broker(reader, writer):
+        await reader.readexactly(8)
+        writer.write(b"\x90\3\0\1\1" + b"\x32\x09\0\1a\0\7hold")
+        stream = await reader.readexactly(15)
+        await until_hung_up_on(reader, writer)
+        streams.put_nowait(stream)
+
+    async with (
+        await asyncio.start_server(broker, "127.0.0.1", 0) as server,
+        Link(Broker(*server.sockets[0].getsockname()), ["a"], lambda *_: link.publish("b", "held")) as link,
+    ):
+        assert await streams.next() == b"\x30\7\0\1bheld" + b"\x40\2\0\7" + b"\xc0\0"
+    assert "does not answer" in caplog.text

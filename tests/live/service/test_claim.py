@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 
 from streamopt.live.loopfile import Loop
-from streamopt.live.mqtt.broker import embedded_broker
 from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.service import claim, runner
 from streamopt.live.service.serve import serve
@@ -132,15 +131,6 @@ streamopt.cli.app(["run", folder, "--state", folder, "--broker", url])
         child.join()
 
 
-@pytest.fixture(params=["embedded", "mosquitto"])
-async def broker(request):
-    if request.param == "mosquitto":
-        yield Broker.parse(request.getfixturevalue("mosquitto").url)
-    else:
-        async with embedded_broker() as embedded:
-            yield embedded
-
-
 async def test_of_two_that_start_together_one_sends_and_the_other_follows_on(broker, tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(claim, "GRACE", 0.5)
     states = [tmp_path / "a", tmp_path / "b"]
@@ -151,11 +141,14 @@ async def test_of_two_that_start_together_one_sends_and_the_other_follows_on(bro
         await until(lambda: site.status["held"])
         owner = 0 if sent(states[0]) else 1
         assert not sent(states[1 - owner]) and len(site.all("events", kind="model_accepted")) == 1
-        before, seq = site.status, site.all("front")[-1]["seq"]
-        site.heard.clear()
+        before = site.status
         (a, b)[owner].cancel()
-        await until(lambda: site.all("status", state="offline") and site.status["state"] != "offline")
+        await until(lambda: site.all("status", state="offline"))
+        seq = max(front["seq"] for front in site.all("front"))
+        site.heard.clear()
+        await until(lambda: site.status)
         assert [site.status[key] for key in ("held", "gains", "model")] == [True, before["gains"], 1]
+        await until(lambda: site.all("front"))
         assert site.all("front")[0]["seq"] > seq and told(caplog, "takeover")
         site.say("command", action="resume")
         await site.retune(6.0)
