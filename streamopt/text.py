@@ -46,9 +46,19 @@ def _only_in_comments(text: str) -> bool:
 
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        _check_integers(keys := tomllib.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"This is not valid TOML: {error}.") from None
+    return keys
+
+
+def _check_integers(value: Any, key: str = "") -> None:
+    """`tomllib` takes integers of any size, which may be too large even for a float."""
+    if isinstance(value, dict | list):
+        for name, inner in value.items() if isinstance(value, dict) else ((key, item) for item in value):
+            _check_integers(inner, name)
+    elif isinstance(value, int) and value.bit_length() > 128:
+        raise ValueError(f"{key} has too many digits")
 
 
 def import_fault(error: BaseException) -> str:

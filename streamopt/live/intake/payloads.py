@@ -61,9 +61,11 @@ def _check_size(message: Any) -> None:
 
 def reading(value: Any) -> float:
     """A number, or text that is one, as a float. Anything else is NaN."""
-    if isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
+    if isinstance(value, str) and _NUMBER.fullmatch(value := value.strip()):
         value = float(value)
-    return float(value) if type(value) in (int, float) and abs(value) <= MAX_READING else math.nan
+    if type(value) not in (int, float) or not (size := abs(value)) <= MAX_READING:
+        return math.nan
+    return float(value) if size > 1e-38 else 0.0  # or to divide by it would overflow
 
 
 def flag(value: Any) -> bool | None:

@@ -128,7 +128,7 @@ def check_name(name: str) -> None:
 
 def filtered(controller: Controller, kp: float, ki: float, kd: float) -> Gains:
     """The gains with the derivative filter that this controller gives them."""
-    ratio_tf = abs(kd / kp) / controller.filter_ratio if kp else 0.0
+    ratio_tf = min(abs(kd / kp) / controller.filter_ratio, 1e12) if kp else 0.0  # finite, however small kp is
     return Gains(kp, ki, kd, ratio_tf if controller.tf is None else controller.tf)
 
 

@@ -51,8 +51,7 @@ def numbers(table: Table, k: int, *, strict: bool = True) -> np.ndarray:
     mark = table.decimal or _mark(table, k, strict=strict)
     if mark == ".":
         with suppress(ValueError):
-            values = cells.astype(float)
-            return np.where(np.isinf(values), np.nan, values)
+            return _in_range(cells.astype(float))
     known: dict[str, float] = {}
     units = set()
     values = np.empty(len(cells))
@@ -67,7 +66,13 @@ def numbers(table: Table, k: int, *, strict: bool = True) -> np.ndarray:
             if strict and len(units) > 1:
                 raise table.complaint(k, row, "has another unit than the cells above. Write them all in one.")
         values[row] = known[cell]
-    return np.where(np.isinf(values), np.nan, values)
+    return _in_range(values)
+
+
+def _in_range(values: np.ndarray) -> np.ndarray:
+    """Loggers write the largest float for a missing value. Squares of what is left neither overflow nor vanish."""
+    size = np.abs(values)
+    return np.where(size > 1e38, np.nan, np.where(size < 1e-38, 0.0, values))
 
 
 def _number(cell: str, mark: str) -> tuple[float, str]:

@@ -1,6 +1,5 @@
 """A file to a `Log`, through its container, its layout and its columns."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,8 +56,8 @@ def read_log(
     `dt` is the seconds between rows. With a time column as well, it sets that column's unit. The other options
     settle what a file leaves open: `time_unit` is such as "ms" or "min", and `decimal` is "." or ",".
     """
-    if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"--dt must be a positive number of seconds, got {dt}.")
+    if dt is not None and not 1e-12 <= dt <= 1e12:
+        raise InputError(f"--dt must be a positive number of seconds, from 1e-12 to 1e12, got {dt}.")
     unit = None if time_unit is None else timestamps.unit_named(time_unit)
     table = _table(Path(path), decimal, encoding, sheet)
     given = {"time": time, "pv": pv, "op": op, "sp": sp}

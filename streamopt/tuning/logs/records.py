@@ -117,7 +117,7 @@ def _json_document(lines: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
     try:
         for number, sample in enumerate(_samples(json.loads("\n".join(lines))), 1):
             yield number, dict(_flat(sample))
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"The log is not valid JSON: {error}. Mend it, or save the log as CSV.") from None
 
 
@@ -127,7 +127,8 @@ def _samples(value: Any) -> Iterator[Any]:
         lists = {key: x for key, x in value.items() if isinstance(x, list) and x}
         longest: list[Any] = max(lists.values(), key=lambda x: (isinstance(x[0], dict | list), len(x)), default=[None])
         if isinstance(longest[0], list) and "columns" in lists:
-            yield from (dict(zip(lists["columns"], row, strict=False)) for row in longest)
+            names = [str(name) for name in lists["columns"]]
+            yield from (dict(zip(names, row, strict=False)) for row in longest if isinstance(row, list))
         elif isinstance(longest[0], dict | list):
             yield from _samples(longest)
         else:
@@ -143,4 +144,9 @@ def _flat(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value, 1):
             yield from _flat(inner, f"{name}.{key}" if name else str(key))
     else:
-        yield name, "null" if value is None else str(value)
+        yield _storable(name), "null" if value is None else _storable(str(value))
+
+
+def _storable(text: str) -> str:
+    """JSON can spell half a character, which can be neither stored nor printed."""
+    return text if text.isascii() else text.encode(errors="replace").decode()

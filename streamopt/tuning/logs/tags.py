@@ -33,7 +33,7 @@ def drop_bad_values(table: Table) -> None:
     signals = [x for x in table.columns if x not in qualities and not _is_time(x)] if qualities else []
     for quality in qualities:
         coded = quality.mostly(str.isdecimal)  # OPC counts 192 and above as good
-        bad = [bool(_BAD.match(x)) or (coded and x.isdecimal() and int(x) < 192) for x in quality.cells]
+        bad = [bool(_BAD.match(x)) or (coded and x.isdecimal() and float(x) < 192) for x in quality.cells]
         owners = [x for x in signals if bare(x.name) and quality.name.startswith(bare(x.name))]
         owners = sorted(owners, key=lambda x: len(bare(x.name)))[-1:]
         before = [x for x in table.columns[: table.columns.index(quality)] if x in signals][-1:]

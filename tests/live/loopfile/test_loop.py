@@ -38,7 +38,7 @@ SIGNALS = '[signals]\npv = "a/pv"\nop = "a/op"\n'
     [
         (LEAST.replace("2.0", "true"), "kp must be a finite number"),
         (LEAST.replace("2.0", '"2"'), "kp must be a finite number"),
-        (LEAST.replace("2.0", "9" * 400), "kp must be a finite number"),
+        (LEAST.replace("2.0", "9" * 400), "kp has too many digits"),
         (LEAST.replace("1.0", "true"), "controller.sample_time"),
         (LEAST + 'output = ["0", 1]', "controller.output"),
         (LEAST + "[guard]\necho = 0", "guard.echo"),
