@@ -15,9 +15,10 @@ from streamopt.tuning.goal import FOCUSES, OBJECTIVES, Goal
 from streamopt.tuning.model import Model
 from streamopt.tuning.preference import Preference
 from streamopt.tuning.reduction import reduce
-from streamopt.tuning.robustness import analyse, peak_sensitivity
+from streamopt.tuning.robustness import analyse, analyse_plant, nyquist_plant
 from streamopt.tuning.score_cache import ScoreCache
 from streamopt.tuning.scoring.experiment import BASIC, Experiment, Response
+from streamopt.tuning.scoring.nyquist import Plant
 
 __all__ = ["OBJECTIVES", "Design", "Goal", "Response", "pid_problem"]
 
@@ -25,6 +26,8 @@ Scores = Mapping[str, np.ndarray]
 LOW_OVERSHOOT = 7.0  # %, which leaves some of the usual 10 for the model's error and for rounded gains
 _INTEGRAL_CUTS = np.log10([1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.12])
 _GUESSES = 15
+_SCORES = (*OBJECTIVES, "unsettled")
+_FEW = 20  # tunings, whose scores are remembered: a guard asks about the same ones again and again
 _ROBUST_ENOUGH = 1.19  # a lower Ms earns nothing in the search, or ever slower tunings would fill the front
 _SLUGGISH = 12.0  # times the best guess's error: slower tunings are of no use to anyone
 _BELOW, _ABOVE = np.array([10.0, 10.0, 30.0]), np.array([4.0, 5.0, 6.0])  # the box around the guesses, as factors
@@ -54,7 +57,21 @@ class Design:
 
         The extra entry "unsettled" is 0 for a response that settles, and grows with what is left of it otherwise.
         """
-        return self._score(as_rows(gains), shape=True)
+        rows, known = as_rows(gains), self._scored
+        if not 0 < len(rows) <= _FEW:
+            return self._score(rows, shape=True)
+        if len(known) > 3 * _FEW:
+            known.clear()
+        keys = [row.tobytes() for row in rows]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            table = np.column_stack(list(self._score(rows[new], shape=True).values()))
+            known.update((keys[i], row.tobytes()) for i, row in zip(new, table, strict=True))
+        table = np.frombuffer(b"".join(known[key] for key in keys)).reshape(len(rows), -1)
+        return dict(zip(_SCORES, table.T.copy(), strict=True))
+
+    @cached_property
+    def _scored(self) -> dict[bytes, bytes]:
+        return {}
 
     def _score(self, rows: np.ndarray, *, shape: bool) -> dict[str, np.ndarray]:
         rows = self._as_run(rows)
@@ -69,7 +86,7 @@ class Design:
         table = np.full((len(found), len(rows)), math.inf)
         table[:, stable] = list(found.values())
         scores = dict(zip(found, table, strict=True), ms=ms)
-        return {name: scores[name] for name in (*OBJECTIVES, "unsettled") if name in scores}
+        return {name: scores[name] for name in _SCORES if name in scores}
 
     def _needed(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The scores of decision vectors, without the costly ones if neither goal nor preference names them."""
@@ -93,6 +110,10 @@ class Design:
             if name in (bounds := self.goal.bounds or {}):
                 magnitudes[:, i] = magnitudes[:, i].clip(*bounds[name])
         return self.controller.with_filter(self.direction * magnitudes)
+
+    def carried(self, x: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """Decision vectors of the design with this `anchor`, with each gain moved as the AMIGO rule's is."""
+        return np.asarray((x + self.anchor - anchor).clip(*self.box))
 
     def response(self, gains: ArrayLike) -> Response:
         """The simulated set-point and load steps of one tuning, for plots; cut short where they run away."""
@@ -128,6 +149,11 @@ class Design:
                 high[i] = math.log10(bounds[name][1])
                 low[i] = math.log10(bounds[name][0]) if bounds[name][0] else min(low[i], high[i] - 3)
         return low, high
+
+    @cached_property
+    def anchor(self) -> np.ndarray:
+        """The decision vector of the AMIGO rule."""
+        return self._encode(as_rows(rules.amigo(self.model, self.controller)))
 
     @cached_property
     def guesses(self) -> np.ndarray:
@@ -216,10 +242,16 @@ class Design:
         return rows * (*self.scale, 1.0)
 
     def _robustness(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ms, crossover, _ = analyse(self.model, self.controller, gains)
-        for variant in self.variants:
-            ms = np.maximum(ms, peak_sensitivity(variant, self.controller, gains))
-        return ms, crossover
+        own, *others = (analyse_plant(plant, gains, float(self.controller.sample_time)) for plant in self._plants)
+        ms = own.ms
+        for other in others:
+            ms = np.maximum(ms, other.ms)
+        return ms, own.crossover
+
+    @cached_property
+    def _plants(self) -> list[Plant | None]:
+        """Kept here, so that they go with the design from one process to the next."""
+        return [nyquist_plant(model, float(self.controller.sample_time)) for model in (self.model, *self.variants)]
 
     def _noise_gain(self, gains: np.ndarray) -> np.ndarray:
         kp, ki, kd, tf = gains.T
@@ -264,12 +296,11 @@ def _bound(side: int, design: Design) -> np.ndarray:
 
 
 def _guesses(cache: ScoreCache[Design], design: Design) -> np.ndarray:
-    """Each gain moves as the AMIGO rule's does. A few rule-based tunings go first, in case the plants are unlike."""
+    """A few rule-based tunings go before those of the last design, in case the plants are unlike."""
     before = cache.before(design)
     if before is None or before[0].controller != design.controller:
         return design.guesses
-    old, new = (each._encode(as_rows(rules.amigo(each.model, each.controller))) for each in (before[0], design))
-    carried = (before[1] + new - old).clip(*design.box)
+    carried = design.carried(before[1], before[0].anchor)
     return np.vstack([design.guesses[::5], carried, np.delete(design.guesses, np.s_[::5], axis=0)])
 
 
@@ -285,7 +316,7 @@ def _evaluate(design: Design, x: np.ndarray) -> np.ndarray:
         total += np.log(np.maximum(scores[name] / ceiling, 1.0))
     if design.preference:
         total = np.where(total > 0, 10 + total, np.arcsinh(design.preference.excess(scores)).clip(max=10))
-    distance = np.linalg.norm(x - design.guesses.mean(axis=0), axis=1)
     scores["ms"] = np.maximum(scores["ms"], min(_ROBUST_ENOUGH, (1 + design.limits.get("ms", math.inf)) / 2))
-    violation = np.where(np.isfinite(total), total, 1e3 + distance)
-    return np.column_stack([*(scores[name] for name in design.goal.objectives), violation])
+    if not (finite := np.isfinite(total)).all():
+        total = np.where(finite, total, 1e3 + np.linalg.norm(x - design.guesses.mean(axis=0), axis=1))
+    return np.column_stack([*(scores[name] for name in design.goal.objectives), total])

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from streamopt.search import Tracker
 from streamopt.tuning import rules
-from streamopt.tuning.controller import Gains
 from streamopt.tuning.design import LOW_OVERSHOOT, Design, Scores, pid_problem
 from streamopt.tuning.goal import spelt
 
@@ -31,16 +30,25 @@ def solve(design: Design, *, algorithm: str | None = None, seed: int = 0) -> tup
 
 
 def front_message(
-    design: Design, x: ArrayLike, *, loop: str, seq: int, converged: bool, model_id: int = 0, fit: float | None = None
+    design: Design,
+    x: ArrayLike,
+    *,
+    loop: str,
+    seq: int,
+    converged: bool,
+    model_id: int = 0,
+    fit: float | None = None,
+    overshoot: float | None = None,
 ) -> dict[str, Any]:
     """The `front` message: the feasible, non-dominated points of `x` as scored on `design`, by first objective.
 
-    Under a preference they are those inside it, or else the one nearest to it.
+    Under a preference they are those inside it, or else the one nearest to it. Points with more than `overshoot` are
+    left out.
     """
-    gains = np.unique(design.gains(x), axis=0)
+    gains = np.array(sorted(set(map(tuple, design.gains(x).tolist())))).reshape(-1, 4)
     scores = design.score(gains)
     values = np.column_stack([scores[name] for name in design.goal.objectives])
-    rows = np.flatnonzero(design.feasible(scores))
+    rows = np.flatnonzero(design.feasible(scores) & (scores["overshoot"] <= (overshoot or math.inf)))
     excess = design.preference.excess(scores)[rows]
     met = bool((excess == 0).any())
     if rows.size:
@@ -64,8 +72,8 @@ def front_message(
         },
         "objectives": list(design.goal.objectives),
         "points": [
-            Gains(*gains[i].tolist())._asdict() | {"ms": float(scores["ms"][i]), "objectives": values[i].tolist()}
-            for i in rows
+            {"kp": kp, "ki": ki, "kd": kd, "tf": tf, "ms": ms, "objectives": objectives}
+            for kp, ki, kd, tf, ms, *objectives in np.column_stack([gains, scores["ms"], values])[rows].tolist()
         ],
         "recommended": best,
         **(

@@ -1,6 +1,7 @@
 """A linear plant with an exact delay."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,11 +64,11 @@ class Model:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        return np.roots(self.den).astype(complex)
+        return roots_of(self.den)
 
     @cached_property
     def zeros(self) -> np.ndarray:
-        return np.roots(self.num).astype(complex)
+        return roots_of(self.num)
 
     @property
     def gain(self) -> float:
@@ -88,6 +89,13 @@ class Model:
 def is_number(value: object) -> bool:
     """Whether `value` is a real number other than NaN; True and False are not."""
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) and value == value
+
+
+def roots_of(polynomial: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Complex roots. Most polynomials here are too short to be worth an eigenvalue problem."""
+    if len(polynomial) <= 2 and polynomial[0]:
+        return np.array([0.0 - c / polynomial[0] for c in polynomial[1:]], complex)
+    return np.roots(polynomial).astype(complex)
 
 
 def _lowest(polynomial: tuple[float, ...]) -> float:

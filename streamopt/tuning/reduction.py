@@ -1,6 +1,7 @@
 """A model of any order, reduced to a gain, one or two lags and a delay."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Reduced(NamedTuple):
     delay: float
 
 
+@lru_cache(maxsize=64)
 def reduce(model: Model, controller: Controller, *, order: int = 1) -> Reduced:
     """Skogestad's half rule. Complex roots count by their size, and unstable poles as integrators."""
     delay = model.delay + controller.sample_time / 2

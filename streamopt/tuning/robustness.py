@@ -10,7 +10,7 @@ import scipy  # loads each part on first use
 from numpy.typing import ArrayLike
 
 from streamopt.tuning.controller import Controller, as_rows
-from streamopt.tuning.model import Model
+from streamopt.tuning.model import Model, roots_of
 from streamopt.tuning.scoring import nyquist
 from streamopt.tuning.scoring.sampling import Sampled, sample, visible_poles
 
@@ -62,7 +62,7 @@ def margins(model: Model, controller: Controller, gains: ArrayLike) -> Margins:
 def delay_margin(model: Model, controller: Controller, gains: ArrayLike) -> float:
     """The seconds of added dead time that make one tuning unstable: 0 if it is so already, infinite if none do."""
     rows, dt = as_rows(gains), float(controller.sample_time)
-    plant = _plant(model, dt)
+    plant = nyquist_plant(model, dt)
     if plant is None or peak_sensitivity(model, controller, rows)[0] == math.inf:
         return 0.0
     return nyquist.delay_margin(plant, rows[0], dt)
@@ -70,16 +70,20 @@ def delay_margin(model: Model, controller: Controller, gains: ArrayLike) -> floa
 
 def analyse(model: Model, controller: Controller, gains: ArrayLike) -> Analysis:
     """Ms with its by-products, which are 0 for an unstable loop."""
-    rows, dt = as_rows(gains), float(controller.sample_time)
+    dt = float(controller.sample_time)
+    return analyse_plant(nyquist_plant(model, dt), as_rows(gains), dt)
+
+
+def analyse_plant(plant: nyquist.Plant | None, rows: np.ndarray, dt: float) -> Analysis:
     out = np.zeros((3, len(rows)))
     out[0] = math.inf
-    if (plant := _plant(model, dt)) is not None:
+    if plant is not None:
         nyquist.analyse(plant, rows, dt, out)
     return Analysis(*out)
 
 
 @lru_cache(maxsize=128)
-def _plant(model: Model, dt: float) -> nyquist.Plant | None:
+def nyquist_plant(model: Model, dt: float) -> nyquist.Plant | None:
     """The sampled plant in the variable v of `nyquist`; None if nothing can stabilise it."""
     if (model.poles.real * (dt + model.delay) > _RUNAWAY).any():
         return None
@@ -127,7 +131,7 @@ def _eigenvalues(constant: np.ndarray, linear: np.ndarray) -> tuple[np.ndarray, 
         return tuple(scipy.linalg.eigvals(constant, linear, homogeneous_eigvals=True))
     taken = np.array([(*rows, False) for rows in product((False, True), repeat=len(constant) - 1)])
     terms = np.linalg.det(np.where(taken[:, :, None], -linear, constant))
-    roots = np.roots(np.bincount(taken.sum(axis=1), terms)[::-1]).astype(complex)
+    roots = roots_of(np.bincount(taken.sum(axis=1), terms)[::-1])
     return roots, np.ones(len(roots))
 
 
@@ -149,4 +153,4 @@ def _grid(roots: np.ndarray, lag: float) -> np.ndarray:
         width = max(abs(root.real) / root.imag, 1e-8)
         offsets = np.concatenate([width * np.arange(0.05, 1, 0.1), np.exp(np.arange(math.log(width), 0, 0.2))])
         parts += [root.imag * (1 + offsets), root.imag / (1 + offsets)]
-    return np.unique(np.concatenate(parts))
+    return np.unique(np.concatenate(parts)) if parts[1:] else parts[0]

@@ -5,6 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import moocore
 import numpy as np
+from numba import njit
 
 Env = TypeVar("Env")
 _REMEMBERED = 10_000  # scored points
@@ -53,7 +54,8 @@ class ScoreCache(Generic[Env]):
         if self._env is not None and self._known:
             x, values = self._best()
             if len(x):
-                self._before = self._env, x[_spread(values[:, :-1])]
+                f = (values - values.min(axis=0)) / (np.ptp(values, axis=0) + 1e-300)
+                self._before = self._env, x[_spread(f[:, :-1].copy(), int(f[:, 0].argmin()))]
         self._env, self._known, self._last = env, {}, (None, np.empty(0))
 
     def _thinned(self) -> dict[bytes, bytes]:
@@ -75,11 +77,15 @@ def _unpacked(rows: Collection[bytes]) -> np.ndarray:
     return np.frombuffer(b"".join(rows)).reshape(len(rows), -1)
 
 
-def _spread(f: np.ndarray) -> list[int]:
+@njit(cache=True, nogil=True)
+def _spread(f: np.ndarray, first: int) -> np.ndarray:
     """Rows, each the farthest from those before it, so that however few are taken they cover the front."""
-    columns = np.ascontiguousarray(((f - f.min(axis=0)) / (np.ptp(f, axis=0) + 1e-300)).T)
-    rows, gap = [int(columns[0].argmin())], np.full(len(f), np.inf)
-    for _ in range(min(_CARRIED, len(f)) - 1):
-        gap = np.minimum(gap, abs(columns - columns[:, rows[-1], None]).sum(axis=0))
-        rows.append(int(gap.argmax()))
+    rows, gap = np.empty(min(_CARRIED, len(f)), np.int64), np.full(len(f), np.inf)
+    for n in range(len(rows)):
+        last = rows[n] = first if n == 0 else gap.argmax()
+        for i in range(len(f)):
+            distance = 0.0
+            for k in range(f.shape[1]):
+                distance += abs(f[i, k] - f[last, k])
+            gap[i] = min(gap[i], distance)
     return rows

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from streamopt.engine import Update
 from streamopt.engine.slices import pack, track_in_slices
 from streamopt.live.loopfile import Loop
@@ -15,7 +17,9 @@ from streamopt.tuning.front import front_message, why_empty
 from streamopt.tuning.identify.uncertainty import Estimate
 
 PATIENCE = 200  # generations
-_STRIDE, _STRIDE_POINTS = 10, 1000  # the most generations between two fronts, and the most points that they may score
+_STRIDE, _STRIDE_POINTS = 15, 1500  # the most generations between two fronts, and the most points that they may score
+_LEAST_GAIN = 1e-3  # of the hypervolume in a generation, for a learnt model: less is lost in its error of 2 % or more
+_SKETCHED = 20  # members of the last search that the first front is drawn from
 
 
 class _Found(NamedTuple):
@@ -45,6 +49,7 @@ class FrontSearch:
         self._packed, self.tracker = pack(tracker), tracker.save(brief=True)
         self.latest: dict[str, Any] | None = saved.get("front")
         self.why_empty: str | None = None
+        self._anchor: np.ndarray | None = None  # of the design that the tracker's members were found for
         self.changes: int = saved.get("changes", self.tracker["changes"])
         self.shares: dict[str, float] = saved.get("shares", self.tracker["shares"] if self.changes else {})
 
@@ -58,22 +63,26 @@ class FrontSearch:
     async def follow(self, design: Design, estimate: Estimate, model_id: int) -> Gains | None:
         """Publish fronts until the search rests, and return the recommended gains."""
         is_new = not self.latest or self.latest["model"]["id"] != model_id  # else only the goal has changed
-        if any(len(member) != len(design.controller.terms) for member in self.tracker["x"][:1]):
-            self._packed = pack(self._new_tracker())  # the derivative term has been left out, or let back in
+        members = self.tracker["x"][:: len(self.tracker["x"]) // (_SKETCHED + 1) + 1]
+        if any(len(member) != len(design.controller.terms) for member in members[:1]):
+            self._packed, members = pack(self._new_tracker()), []  # the derivative term was left out, or let back in
+        labels = {"loop": self._name, "model_id": model_id, "fit": estimate.fit}
+        front, prepared = await self._jobs.run(partial(_sketch, design, members, self._anchor, **labels), urgent=True)
+        vars(design).update(prepared)
+        self._publish(front)
         is_first = True
         async for packed, found in track_in_slices(
             self._packed,
             design,
-            partial(_find, loop=self._name, model_id=model_id, fit=estimate.fit),
+            partial(_find, **labels),
             self._jobs.run,
             threshold=max(1e-5, estimate.scatter),
             stride=self._stride,
             patience=self._patience,
+            least_gain=_LEAST_GAIN if estimate.scatter else 0.0,
         ):
-            self._packed, self.tracker = packed, found.tracker
-            front = found.front
-            front["seq"], self.latest = self.latest["seq"] + 1 if self.latest else 1, front
-            self._publisher.publish("front", front)
+            self._packed, self.tracker, self._anchor = packed, found.tracker, design.anchor
+            self._publish(front := found.front)
             if is_new and (found.changed or (is_first and found.look[0])):  # a first search has no sentries yet
                 self._report_look(found)
             is_first = False
@@ -82,11 +91,26 @@ class FrontSearch:
         self.why_empty = found.why_empty
         return None if self.why_empty else Gains(*[front["points"][front["recommended"]][k] for k in Gains._fields])
 
+    def _publish(self, front: dict[str, Any]) -> None:
+        front["seq"], self.latest = self.latest["seq"] + 1 if self.latest else 1, front
+        self._publisher.publish("front", front)
+
     def _report_look(self, found: _Found) -> None:
         self._publisher.looked(*found.look, changed=found.changed, what="change of plant")
         if found.changed:
             self.changes, self.shares = self.changes + 1, self.tracker["shares"]
             self._publisher.responded(self.shares)
+
+
+def _sketch(
+    design: Design, members: list[list[float]], anchor: np.ndarray | None, **labels: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A front without a search, and the design's cached properties, which the search and the guard need too."""
+    x = design.guesses
+    if members:
+        x = np.vstack([x, design.carried(np.array(members), design.anchor if anchor is None else anchor)])
+    front = front_message(design, x, seq=0, converged=False, overshoot=design.overshoot_ceiling, **labels)
+    return front, vars(design) | {"anchor": design.anchor}
 
 
 def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Found:

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.publisher import Publisher
+from streamopt.live.retuner.ring import Ring
 from streamopt.tuning.controller import Controller, Gains
 from streamopt.tuning.health import Finding, Health, diagnose
 from streamopt.tuning.health.controller import MeasuredController, measure_controller
@@ -23,21 +24,6 @@ _SLOW = ("oscillation", "stiction")
 
 Message = dict[str, Any]
 Checked = tuple[list[Health], MeasuredController | None]
-
-
-class _Window:
-    """The latest rows of t, op, pv, sp and manual."""
-
-    def __init__(self) -> None:
-        self._ring, self.count = np.empty((WINDOW, 5)), 0
-
-    def add(self, sample: Sample) -> None:
-        self._ring[self.count % WINDOW] = sample.t, sample.op, sample.pv, sample.sp, sample.manual
-        self.count += 1
-
-    @property
-    def rows(self) -> np.ndarray:
-        return np.asarray(self._ring[np.arange(max(0, self.count - WINDOW), self.count) % WINDOW])
 
 
 class Monitor:
@@ -58,16 +44,17 @@ class Monitor:
 
     def restart(self) -> None:
         """Forget the samples so far, which tell of other gains or come before a gap."""
-        self._recent, self._thinned = _Window(), _Window()
+        self._recent, self._thinned = Ring(WINDOW, 5), Ring(WINDOW, 5)  # of t, op, pv, sp and manual
         self._slow: dict[str, Message] = {}
         self._checked = 0
 
     def add(self, sample: Sample) -> None:
         if sample.gap:
             self.restart()
+        row = sample.t, sample.op, sample.pv, sample.sp, sample.manual
         if self._recent.count % THINNED == 0:
-            self._thinned.add(sample)
-        self._recent.add(sample)
+            self._thinned.add(row)
+        self._recent.add(row)
         self._since_stiction += 1
 
     def job(self, gains: Gains, *, early: bool = False) -> Callable[[], Checked] | None:
@@ -77,7 +64,7 @@ class Monitor:
             return None
         slow = count // WINDOW > max(1, self._checked // WINDOW)
         self._checked = count
-        return partial(_check, [self._recent.rows, *[self._thinned.rows] * slow], gains, self._controller)
+        return partial(_check, [self._recent.rows(), *[self._thinned.rows()] * slow], gains, self._controller)
 
     def take(self, checked: Checked) -> None:
         healths, measured = checked
@@ -89,7 +76,7 @@ class Monitor:
         recent, *slow = ({finding.kind: finding.as_message() for finding in each.findings} for each in healths)
         if slow:  # without a swing, what thinning leaves of a few steps can pass for a sticking valve
             self._slow = {kind: slow[0][kind] for kind in _SLOW if kind in slow[0] and "oscillation" in slow[0]}
-        rows, self.figures = self._recent.rows, healths[0].figures
+        rows, self.figures = self._recent.rows(), healths[0].figures
         low, high = self._controller.output or (0.0, 100.0)
         found = {
             kind: finding for kind, finding in (self._slow | recent).items() if _goes_on(finding, rows, high - low)

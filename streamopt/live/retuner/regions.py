@@ -1,10 +1,11 @@
 """Operating regions: where each model was learnt, and whether the loop is heading anywhere else."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic_core import to_jsonable_python
 
 from streamopt.live.intake.types import Sample
 from streamopt.tuning.controller import Gains
@@ -76,11 +77,12 @@ class Regions:
         self._schedule, self._op, self._last = schedule, math.nan, Sample(math.nan, math.nan, math.nan, math.nan)
         self._span = math.inf
         self._on_way: tuple[float, float] | None = None  # the error and the time at which a move counts as over
+        self._at_home: tuple[float, float] | None = None  # a set point and span that lie in the present region
         self.outside: str | None = None
         self.held = self._in_use()
 
     def save(self) -> list[dict[str, Any]]:
-        return [asdict(region) for region in self.all]
+        return list(to_jsonable_python(self.all))  # `asdict` is too slow for a fleet
 
     def forget(self) -> None:
         self.all, self.held, self.outside = [], [], None
@@ -93,6 +95,8 @@ class Regions:
         self._follow_op(sample, settling)
         self._last, self._span = sample, span
         if not self.all or math.isnan(self._op) or sample.manual:
+            return False
+        if self._at_home == (sample.sp, span) and self._has_op(self.all[0].extent):
             return False
         present = self.all[0]
         there = (region for region in self.all if self._has_sp(region) and self._has_op(region.extent))
@@ -178,17 +182,19 @@ class Regions:
 
     def _locate(self) -> None:
         present, in_use = self.all[0], self._in_use()
-        ahead = [] if self._has_sp(present) else [region for region in self.all if self._has_sp(region)]
+        has_sp = self._has_sp(present)
+        ahead = [] if has_sp else [region for region in self.all if self._has_sp(region)]
         self.held = [region for region in self.all[1:] if region in in_use or region in ahead]
         hull = present.extent
         for region in self.held:
             hull |= region.extent
-        if not (ahead or self._has_sp(present)):
+        if not (ahead or has_sp):
             self.outside = "the set point is outside the range in which the plant is known"
         elif self._has_op(hull, 0.7 if self.outside else 1.0):
             self.outside = None
         else:
             self.outside = "op is outside the range in which the plant is known"
+        self._at_home = (self._last.sp, self._span) if has_sp and not self.outside else None
 
     def _has_op(self, extent: Extent, share: float = 1.0) -> bool:
         return not extent.op_beyond(self._op, self._op) > share * OP_MARGIN * self._span

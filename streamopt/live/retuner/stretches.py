@@ -10,6 +10,7 @@ import numpy as np
 
 from streamopt.live.intake.types import Sample
 from streamopt.live.retuner.regions import Extent
+from streamopt.live.retuner.ring import Ring
 from streamopt.tuning.identify import evidence, faults
 from streamopt.tuning.identify.record import Record, make_record
 
@@ -42,12 +43,13 @@ class Cutter:
 
     def __init__(self, output: tuple[float, float] | None) -> None:
         self._low, self._high = output or (-math.inf, math.inf)
-        self._ring = np.empty((KEPT, 4))
+        self._ring = Ring(KEPT, 4)
         self._count = self._unbroken = self._unused = self._moved = self._heard = self._began = 0
         self._start: int | None = None
         self._last: Sample | None = None
         self._readings: deque[float] = deque(maxlen=3)
         self._noise, self._resolution = 0.0, math.inf
+        self.grain = 0.0  # the sensor's noise, or half its step
         self._level = self._origin = math.nan
         self._reach = self._side = 0.0
         self._swings: deque[_Swing] = deque(maxlen=SWINGS + 1)
@@ -55,11 +57,6 @@ class Cutter:
     @property
     def is_open(self) -> bool:
         return self._start is not None
-
-    @property
-    def grain(self) -> float:
-        """The sensor's noise, or half its step."""
-        return max(self._noise, self._resolution / 2 if self._resolution < math.inf else 0.0)
 
     def add(self, sample: Sample) -> Stretch | None:
         done, last = None, self._last
@@ -76,13 +73,13 @@ class Cutter:
             done = self._move(drive, sample.manual) or done
         elif math.isnan(self._level):
             self._level = drive
-        self._ring[self._count % KEPT], self._last = sample[:4], sample
-        self._count += 1
+        self._ring.add(sample[:4])
+        self._last, self._count = sample, self._count + 1
         pv = self._smooth(sample.pv)
         if (
             self._count == self._began + STILL and self._start is None and not sample.manual
         ):  # the noise is known by now
-            _, sp, first, _ = self._ring[self._began % KEPT]
+            sp, first = self._ring.value(self._began, 1), self._ring.value(self._began, 2)
             if min(abs(sp - first), 2 * abs(sp - pv)) > 20 * self.grain > 0:
                 self._start, self._moved, self._reach, self._origin = self._began, self._began, 0.0, first
         oscillating = not sample.manual and self._oscillates(sample.sp - pv, sample.op)
@@ -118,11 +115,13 @@ class Cutter:
         if len(self._readings) < 3:
             return pv
         a, b, c = self._readings
-        if b != c:
-            self._resolution = min(self._resolution, abs(c - b))
+        if 0 < abs(c - b) < self._resolution:
+            self._resolution = abs(c - b)
         self._heard += 1
-        bend = min(abs(a - 2 * b + c) / 2, 4 * self.grain or math.inf)
+        half_step = self._resolution / 2 if self._resolution < math.inf else 0.0
+        bend = min(abs(a - 2 * b + c) / 2, 4 * max(self._noise, half_step) or math.inf)
         self._noise += (bend - self._noise) / min(self._heard, 200)
+        self.grain = max(self._noise, half_step)
         return sorted(self._readings)[1]
 
     def _settled(self, pv: float) -> bool:
@@ -132,12 +131,13 @@ class Cutter:
         if math.isnan(self._origin):
             self._origin = pv
         self._reach = max(self._reach, abs(pv - self._origin))
-        since, band = self._count - self._moved, max(0.06 * self._reach, 2 * self.grain)
+        since = self._count - self._moved
         if self._age >= (LONGEST_RAMP if since < 2 else KEPT // 2):
             return True
         if self._reach <= 6 * self.grain or since < 2 * SHORTEST:
             return False
-        earlier = (self._ring[(self._moved + int(share * since)) % KEPT, 2] for share in (0.5, 0.6, 0.7, 0.85))
+        band = max(0.06 * self._reach, 2 * self.grain)
+        earlier = (self._ring.value(self._moved + int(share * since), 2) for share in (0.5, 0.6, 0.7, 0.85))
         return abs(pv - self._origin) > 0.3 * self._reach and all(abs(pv - reading) <= band for reading in earlier)
 
     def _oscillates(self, error: float, op: float) -> bool:
@@ -147,7 +147,8 @@ class Cutter:
             if swings:
                 start, peak, saturated = swings[-1]
                 saturated = saturated or op <= self._low or op >= self._high
-                swings[-1] = _Swing(start, max(peak, error * self._side), saturated)
+                if error * self._side > peak or saturated:
+                    swings[-1] = _Swing(start, max(peak, error * self._side), saturated)
             return False
         self._side = math.copysign(1, error)
         swings.append(_Swing(self._count, abs(error), False))
@@ -176,16 +177,17 @@ class Cutter:
         if end - first < SHORTEST:
             return None
         self._unused = end
-        return Stretch(self._ring[np.arange(oldest, end) % KEPT], first - oldest, cause)
+        return Stretch(self._ring.rows(oldest, end), first - oldest, cause)
 
 
 def extent_of(stretch: Stretch) -> Extent:
     """Of a stretch that `as_record` takes. op is averaged over a fifth of it."""
     _, sp, pv, op = stretch.rows[max(0, stretch.first - STILL) :].T
     op, width = op[np.isfinite(op)], max(1, len(op) // 5)
-    steady = [np.median(op[:STILL]), *np.convolve(op, np.ones(width) / width, "valid")]
+    steady = [faults.quantile(op[:STILL], 0.5), *np.convolve(op, np.ones(width) / width, "valid")]
     levels = pv if stretch.cause == "manual" else sp
-    return Extent(*map(float, (min(steady), max(steady), *np.nanquantile(levels, [0.01, 0.99]))))
+    low, high = (faults.quantile(levels[np.isfinite(levels)], share) for share in (0.01, 0.99))
+    return Extent(float(min(steady)), float(max(steady)), low, high)
 
 
 def as_record(stretch: Stretch, sample_time: float) -> Record | None:
@@ -201,7 +203,7 @@ def as_record(stretch: Stretch, sample_time: float) -> Record | None:
     if stretch.cause == "manual":
         return make_record(t[held], op[held], t[used], pv[used])
     # Between two readings a faster controller has already moved op, on average this much earlier.
-    early = max(0.0, float(np.median(np.diff(t))) - sample_time) / 2
+    early = max(0.0, faults.quantile(np.diff(t), 0.5) - sample_time) / 2
     record = make_record(t[held] - early, op[held], t[used], pv[used])
     error, since = (sp - pv)[both], sp[max(0, stretch.first - 1) :]
     if np.nanmax(since) - np.nanmin(since) >= 0.2 * np.ptp(error) or evidence.warms_up(pv[both], sp[both]):

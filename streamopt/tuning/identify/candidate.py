@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,15 @@ import numpy as np
 from streamopt.tuning.identify import structures
 from streamopt.tuning.identify.drift import drifts, kalman, log_determinant
 from streamopt.tuning.identify.record import Record
-from streamopt.tuning.identify.regression import START_PRICE, compare, damped_step, normal_equations, products, reduced
+from streamopt.tuning.identify.regression import (
+    START_PRICE,
+    add_priors,
+    compare,
+    damped_step,
+    normal_equations,
+    products,
+    reduced,
+)
 from streamopt.tuning.identify.response import AT_REST, STEPPED, responses
 from streamopt.tuning.identify.structures import LAG, LOADS, Structure, roots
 from streamopt.tuning.model import Model
@@ -40,7 +48,7 @@ class Conditions(NamedTuple):
 class Candidate:
     """A plant with parameters `x`. `misfit` is -2 log of the likelihood and the priors, with the conditions' price.
 
-    `covariance` is that of the gain's logarithm and the structure's free parameters.
+    `hessian` is by the gain's logarithm, the structure's free parameters and the times of the loads.
     """
 
     structure: Structure
@@ -48,7 +56,14 @@ class Candidate:
     conditions: tuple[Conditions, ...]
     gain: float = math.nan
     misfit: float = math.inf
-    covariance: np.ndarray | None = None
+    hessian: np.ndarray | None = None
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the gain's logarithm and the free parameters."""
+        assert self.hessian is not None
+        kept = 1 + len(self.structure.free)
+        return np.linalg.inv(self.hessian)[:kept, :kept].copy()  # a view would round unlike its pickled copy
 
     @property
     def dt(self) -> float:
@@ -62,7 +77,7 @@ class Candidate:
     def delay(self) -> float:
         return self.roots[2]
 
-    @property
+    @cached_property
     def time_scale(self) -> float:
         """The main lag, or 1 / ω of a resonance; of an integrator, the lag beside it."""
         poles = self.roots[0][: -1 if self.structure.zero == structures.CREEP else None]
@@ -78,7 +93,7 @@ class Candidate:
     def model(self) -> Model:
         """Its delay is at least half a sample, since none at all promises that any gain is safe."""
         poles, lead, delay = self.roots
-        den = np.poly(poles).real
+        den = reduce(np.convolve, ([1, -pole] for pole in poles), np.ones(1)).real
         lowest = den[-2 if self.structure.integrates else -1]
         num = np.array([lead, 1.0]) * self.gain / lowest
         return Model(tuple(num.tolist()), tuple((den / lowest).tolist()), max(delay, self.dt / 2))
@@ -143,6 +158,17 @@ def descend(start: Candidate, known_lag: float | None = None) -> Candidate:
     return problem.candidate(x, value, gain, equations[:-1])
 
 
+@lru_cache(maxsize=64)
+def _setting(
+    kind: Structure, dt: float, span: float, period: float, loads: int, known_lag: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The bounds of the parameters and the loads' times, the places of the free ones, and the priors."""
+    low, high = structures.bounds(kind, dt, span, 0.5 * period or 0.6 * span)
+    free = np.array([*kind.free, *range(LOADS, LOADS + loads)])
+    priors = structures.priors(kind, known_lag, oscillation=period > 0)
+    return np.concatenate([low, np.zeros(loads)]), np.concatenate([high, np.ones(loads)]), free, priors
+
+
 class _Problem:
     """The misfit of a structure as a function of its parameters, with the gain solved for."""
 
@@ -151,15 +177,10 @@ class _Problem:
         self._filters = [each.filter for each in start.conditions]
         self._loads = start.conditions[0].loads if len(records) == 1 else ()
         span, period = max(record.span for record in records), min(record.period for record in records)
-        low, high = structures.bounds(kind, start.dt, span, 0.5 * period or 0.6 * span)
-        ones = np.ones(len(self._loads))
-        self.low, self.high = np.concatenate([low, 0 * ones]), np.concatenate([high, ones])
-        self.origin = np.concatenate([start.x, self._loads]).clip(self.low, self.high)
-        self.free = np.array([*kind.free, *range(LOADS, LOADS + len(ones))])
-        self._a, self._b = structures.priors(kind, known_lag, oscillation=period > 0)
-        self._prior = np.zeros((len(self._b), 1 + len(self.free)))
-        self._prior[:, 1 : 1 + len(kind.free)] = self._a[:, kind.free]
-        self._curvature = self._prior.T @ self._prior + 0.02 * np.eye(1 + len(self.free))
+        self.low, self.high, self.free, self._priors = _setting(
+            kind, start.dt, span, period, len(self._loads), known_lag
+        )
+        self.origin = np.minimum(np.maximum(np.concatenate([start.x, self._loads]), self.low), self.high)
         self._sizes = np.array([(record.pv.shape[1] - 1.0, record.floor) for record in records])
         self._weights = np.ones(1) if len(records) == 1 else None
 
@@ -176,14 +197,10 @@ class _Problem:
             alone = parts[:, n, n] - parts[:, 0, n] ** 2 / (parts[:, 0, 0] + 1e-300)
             self._weights = 1 / np.maximum(alone / self._sizes[:, 0], self._sizes[:, 1])
         value, gain, equations = normal_equations(parts, self._weights, self._sizes)
-        unlikely = self._b - self._a @ x[:LOADS]
-        equations[:n] += self._curvature
-        equations[n] += unlikely @ self._prior
-        return value + float(unlikely @ unlikely), gain, equations
+        return value + add_priors(equations, x, self.free, *self._priors), gain, equations
 
     def candidate(self, x: np.ndarray, value: float, gain: float, hessian: np.ndarray) -> Candidate:
-        start, kept = self._start, 1 + len(self._start.structure.free)
-        conditions = start.conditions
+        start, conditions = self._start, self._start.conditions
         if self._loads:
             conditions = (conditions[0]._replace(loads=tuple(x[LOADS:].tolist())),)
         poles, lead, delay = roots(x, start.structure.poles, start.structure.zero, start.dt)
@@ -197,5 +214,4 @@ class _Problem:
             value = math.inf
         # Under a periodic op, a delay longer by half a period fits as well as the true one, with the other sign.
         value += 2 * math.log1p(delay / (start.dt + math.exp(x[LAG]))) if LAG in start.structure.free else 0.0
-        covariance = np.linalg.inv(hessian)[:kept, :kept].copy()  # a view would round unlike its pickled copy
-        return Candidate(start.structure, x[:LOADS].copy(), conditions, gain, value, covariance)
+        return Candidate(start.structure, x[:LOADS].copy(), conditions, gain, value, hessian)

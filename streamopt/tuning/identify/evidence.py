@@ -104,7 +104,7 @@ def _unexplained(rows: list[np.ndarray], target: np.ndarray) -> float:
 def warms_up(pv: np.ndarray, sp: np.ndarray) -> bool:
     """Whether the log begins far from a set point that pv then keeps to, which is as good as a step to it."""
     error = abs(sp - pv)
-    late, grain = np.quantile(error[2 * len(error) // 3 :], 0.9), max(faults.noise(pv), faults.resolution(pv) / 2)
+    late, grain = faults.quantile(error[2 * len(error) // 3 :], 0.9), max(faults.noise(pv), faults.resolution(pv) / 2)
     return bool(error[:3].min() > max(3 * late, 15 * grain, 0.4 * error.max()))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Record:
     period: float = 0.0
     rate: float = 0.0  # unless it is 0, `op` is the position of an actuator with this speed limit
 
-    @property
+    @cached_property
     def span(self) -> float:
         return float(self.pv[0, -1] - self.pv[0, 0])
 
@@ -52,9 +53,10 @@ class Record:
 def make_record(op_t: np.ndarray, op: np.ndarray, pv_t: np.ndarray, pv: np.ndarray) -> Record:
     """From finite values. op may begin before pv, and is held from each of its times to the next."""
     steps = np.diff(op_t)
-    dt, moves = float(np.median(steps[steps > 0])), np.abs(np.diff(op))
-    jumps = op_t[1:][moves > max(0.15 * np.ptp(op), 5 * np.median(moves))]
-    since = np.r_[np.searchsorted(pv_t, op_t[1:][moves > max(0.02 * np.ptp(op), 8 * np.median(moves))]), 0]
+    dt, moves = faults.quantile(steps[steps > 0], 0.5), np.abs(np.diff(op))
+    usual = faults.quantile(moves, 0.5)
+    jumps = op_t[1:][moves > max(0.15 * np.ptp(op), 5 * usual)]
+    since = np.r_[np.searchsorted(pv_t, op_t[1:][moves > max(0.02 * np.ptp(op), 8 * usual)]), 0]
     noise, white, count = faults.noise(pv), faults.white_noise(pv), faults.resolution(pv)
     longest = _longest_block(pv, since, max(white, count / 2))
     runs = np.flatnonzero(np.diff(pv, prepend=np.nan, append=np.nan))

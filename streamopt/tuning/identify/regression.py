@@ -116,6 +116,23 @@ def normal_equations(parts: np.ndarray, weights: np.ndarray, sizes: np.ndarray) 
     return value, gain, out
 
 
+@njit(cache=True, nogil=True)
+def add_priors(equations: np.ndarray, x: np.ndarray, free: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    """Add to `normal_equations` that a x - b is standard normal, and a slight curvature. Returns the added misfit."""
+    n, total = equations.shape[1], 0.0
+    for i in range(n):
+        equations[i, i] += 0.02
+    for row in range(len(b)):
+        unlikely = b[row] - _dot(a[row], x)
+        total += unlikely * unlikely
+        for i, at in enumerate(free):
+            if at < LOADS:
+                equations[n, 1 + i] += unlikely * a[row, at]
+                for j, other in enumerate(free):
+                    equations[1 + i, 1 + j] += a[row, at] * a[row, other] if other < LOADS else 0.0
+    return total
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def damped_step(
     equations: np.ndarray, damping: float, x: np.ndarray, free: np.ndarray, low: np.ndarray, high: np.ndarray

@@ -6,7 +6,6 @@ then the times of any load steps, as shares of the record's length.
 
 import cmath
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +67,6 @@ def bounds(structure: Structure, dt: float, span: float, longest_delay: float) -
     return np.log(low), np.log(high)
 
 
-@lru_cache(maxsize=64)
 def priors(structure: Structure, known_lag: float | None, *, oscillation: bool) -> tuple[np.ndarray, np.ndarray]:
     """(a, b) such that a x - b is standard normal among usual plants. They are wide, and yield to any evidence.
 
@@ -88,4 +86,4 @@ def priors(structure: Structure, known_lag: float | None, *, oscillation: bool) 
     a, b = np.zeros((len(ratios), LOADS + 1)), np.zeros(len(ratios))
     for row, (above, below, mean, deviation) in enumerate(ratios):
         a[row, above], a[row, below], b[row] = 1 / deviation, -1 / deviation, mean / deviation
-    return a[:, :LOADS], b
+    return a[:, :LOADS].copy(), b

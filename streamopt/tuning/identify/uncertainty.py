@@ -6,7 +6,7 @@ Sizes are of the difference between two frequency responses' logarithms, around 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,9 @@ class Estimate:
 
 
 def frequency_response(model: Model, omega: np.ndarray) -> np.ndarray:
-    s = 1j * omega
-    return np.asarray(np.polyval(model.num, s) / np.polyval(model.den, s) * np.exp(-model.delay * s))
+    s = 1j * np.asarray(omega)
+    num, den = (reduce(lambda total, c: total * s + c, part) for part in (model.num, model.den))
+    return np.asarray(num / den * np.exp(-model.delay * s))
 
 
 def difference(model: Model, other: Model, omega: np.ndarray) -> np.ndarray:
@@ -119,7 +120,6 @@ class Knowledge:
     def errors(self, omega: np.ndarray, candidate: Candidate | None = None) -> np.ndarray:
         """Standard errors of a candidate's response, by default the best one's, in the form of `difference`."""
         fit = candidate or self.best
-        assert fit.covariance is not None
         moved = [fit.log_response(omega, fit.x + 1e-5 * (np.arange(len(fit.x)) == k)) for k in fit.structure.free]
         slopes = np.vstack([np.ones(len(omega)), (moved - fit.log_response(omega)) / 1e-5])
         gain, phase = (np.sqrt(abs((part * (fit.covariance @ part)).sum(0))) for part in (slopes.real, slopes.imag))
@@ -134,7 +134,7 @@ class Knowledge:
         if self.sign_is_open or self.responds_early:
             return math.inf
         lower = np.clip(6 / (self.band[0] * self.best.time_scale or 1.0), 0.25, 1.0) if self.best.time_scale else 1.0
-        return min(self._error_at(self.band), self._error_at(lower * self.band))
+        return min(self._error_at(share * self.band) for share in {1.0, lower})
 
     def _error_at(self, omega: np.ndarray) -> float:
         apart = [abs(difference(each.model, self.best.model, omega)).mean() / 2 for each, _ in self.rivals]
@@ -172,7 +172,7 @@ class Knowledge:
             return
         main, minor = sorted(abs(poles[:2]))
         share = 0.8
-        if len(best.conditions) > 1 and best.covariance is not None:  # tests that agree vouch for the delay's error
+        if len(best.conditions) > 1:  # tests that agree vouch for the delay's error
             share = min(share, 4 * minor * (delay + best.dt) * math.sqrt(self.colour * best.covariance[1, 1]))
         poles[:2] = -main / (1 + 0.25 * share * main / minor), -minor / (1 - 1.24 * share)
         den = np.poly(poles).real
@@ -188,7 +188,7 @@ class Knowledge:
     def _sharper_inverse(self) -> Iterator[Model]:
         """Derivative action meets an inverse response far above crossover, where its lesser lag sets the gain."""
         best = self.best
-        if best.structure == INVERSE_RESPONSE and best.covariance is not None:
+        if best.structure == INVERSE_RESPONSE:
             place = 1 + best.structure.free.index(SECOND)
             shift = min(2 * math.sqrt(self.colour * best.covariance[place, place]), 1.2)
             x = best.x - shift * (np.arange(len(best.x)) == SECOND)

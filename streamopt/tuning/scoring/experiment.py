@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from streamopt.tuning.controller import Controller
 from streamopt.tuning.goal import Goal
@@ -83,7 +84,7 @@ class Experiment:
         out = np.empty((len(names), len(gains)))
         levels = self._levels(crossover)
         for level in set(levels.tolist()):
-            rows = np.flatnonzero(levels == level)
+            rows = (levels == level).nonzero()[0]
             dt, samples = self._grid(level)
             out[:, rows] = self._measure(gains[rows], dt, samples, shape)
             again = rows[out[0, rows] > 0]
@@ -148,9 +149,9 @@ class Experiment:
             table[3] = np.maximum(table[3] - extra, 0)
         if not gains[:, 1].all():
             plain = gains[:, 1] == 0
-            with np.errstate(divide="ignore"):
+            with np.errstate(all="ignore"):
                 offset = 1 / (np.divide(1, self.model.gain) + gains[plain, 0])
-            table[8][:, plain] = gains[plain, 0] * offset, offset
+                table[8][:, plain] = gains[plain, 0] * offset, offset
         return kernel.Runs(*table.reshape(len(table), -1))
 
     @cached_property
@@ -159,38 +160,51 @@ class Experiment:
         low, high = self.room
         return np.array([(1, 0), (0, 1), (low, -math.inf), (high, math.inf), (1, 0)])[:, :, None]
 
-    @np.errstate(all="ignore")
     def _measure(self, gains: np.ndarray, dt: float, samples: int, shape: bool) -> np.ndarray:
-        runs, k, end = self._runs(gains, dt), len(gains), dt * (samples - 1)
+        goal, runs = self.goal, self._runs(gains, dt)
         got = kernel.simulate(self._sampled(dt), self._device, runs, dt, samples, shape=shape)
-        tail = np.zeros(2 * k)
-        if self.goal.horizon is None:
-            # The integrator must end at the op that holds the set point, which fixes the error still to come.
-            rest = np.divide(runs.sp, self.model.gain) - runs.load + (1 - self.controller.weight) * runs.kp * got.error
-            tail = np.where(runs.ki == 0, 0.0, (rest - got.integral) / runs.ki + got.error * dt / 2)
         # An offset never ends, so it is charged for a time that is the same for every tuning of this model.
-        charged = self.goal.horizon or 40 * self._plant.delay + min(self._plant.lag, 400 * self._plant.delay)
-        offset = abs(runs.sp - runs.final) * charged
-        early = runs.sp * (dt - self.controller.sample_time) / 2  # a step is not slowed by the coarse hold
-        iae = got.iae + early + abs(tail) + offset
-        final = np.maximum(abs(runs.final[:k]), 1e-12)
-        unsettled = got.late[:k] / (kernel.BAND * final)
-        if {"error", "load_iae"} & {*self.goal.objectives, *self.goal.limits}:
-            unsettled = np.maximum(unsettled, got.late[k:] / (_LOAD_BAND * got.largest[k:] + 1e-300))
-        size = abs(self.goal.step or 1.0)
-        basic = [np.log(np.maximum(unsettled, 1.0)), size * iae[:k], iae[k:], size * got.effort[:k]]
-        basic.append(100 * np.maximum(got.peak[:k] / final - 1, 0))
-        if not shape:
-            return np.array(basic)
-        fading = abs(tail) / (abs(got.error) + 1e-9 * got.largest + 1e-300)
-        itae = got.itae + early * got.iae + abs(tail) * (end + fading) + offset * charged / 2
-        outside = np.maximum(abs(got.error[:k]) / (kernel.BAND * final), 1.0)
-        return np.array(
-            [
-                *basic,
-                size * itae[:k],
-                np.where(got.peak[:k] >= 0.9 * final, got.rise_time[:k], end + 2.2 * fading[:k]),
-                got.settling_time[:k] + early[:k] + fading[:k] * np.log(outside),
-                size * (iae[:k] + got.excess[:k] + np.maximum(-tail[:k], 0)),
-            ]
-        )
+        charged = goal.horizon or 40 * self._plant.delay + min(self._plant.lag, 400 * self._plant.delay)
+        numbers = dt, dt * (samples - 1), self.controller.sample_time, charged, abs(goal.step or 1.0)
+        loads = not {"error", "load_iae"}.isdisjoint((*goal.objectives, *goal.limits))
+        loop = float(self.model.gain), float(self.controller.weight)
+        out = _figures(runs, got, tuple(map(float, numbers)), loop, goal.horizon is None, loads)
+        return out if shape else out[: len(BASIC)]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _figures(
+    runs: kernel.Runs,
+    got: kernel.Indicators,
+    numbers: tuple[float, ...],
+    loop: tuple[float, float],
+    endless: bool,
+    loads: bool,
+) -> np.ndarray:
+    """Rows of the MEASURED figures. `endless` runs count what would follow their end, and `loads` must settle too."""
+    (dt, end, sample_time, charged, size), (gain, weight), k = numbers, loop, len(runs.kp) // 2
+    out = np.empty((len(MEASURED), k))
+    for j in range(2 * k - 1, -1, -1):  # the load runs first
+        tail = 0.0
+        if endless and runs.ki[j] != 0:
+            # The integrator must end at the op that holds the set point, which fixes the error still to come.
+            rest = runs.sp[j] / gain - runs.load[j] + (1 - weight) * runs.kp[j] * got.error[j]
+            tail = (rest - got.integral[j]) / runs.ki[j] + got.error[j] * dt / 2
+        offset = abs(runs.sp[j] - runs.final[j]) * charged
+        early = runs.sp[j] * (dt - sample_time) / 2  # a step is not slowed by the coarse hold
+        iae = got.iae[j] + early + abs(tail) + offset
+        if j >= k:
+            out[0, j - k] = got.late[j] / (_LOAD_BAND * got.largest[j] + 1e-300) if loads else 0.0
+            out[2, j - k] = iae
+            continue
+        final = np.maximum(abs(runs.final[j]), 1e-12)
+        fading = abs(tail) / (abs(got.error[j]) + 1e-9 * got.largest[j] + 1e-300)
+        outside = np.maximum(abs(got.error[j]) / (kernel.BAND * final), 1.0)
+        out[0, j] = np.log(np.maximum(np.maximum(got.late[j] / (kernel.BAND * final), out[0, j]), 1.0))
+        out[1, j], out[3, j] = size * iae, size * got.effort[j]
+        out[4, j] = 100 * np.maximum(got.peak[j] / final - 1, 0.0)
+        out[5, j] = size * (got.itae[j] + early * got.iae[j] + abs(tail) * (end + fading) + offset * charged / 2)
+        out[6, j] = got.rise_time[j] if got.peak[j] >= 0.9 * final else end + 2.2 * fading
+        out[7, j] = got.settling_time[j] + early + fading * np.log(outside)
+        out[8, j] = size * (iae + got.excess[j] + np.maximum(-tail, 0.0))
+    return out

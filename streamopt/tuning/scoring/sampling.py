@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from streamopt.tuning.model import Model
 
@@ -83,11 +84,25 @@ def _integral(a: np.ndarray, time: float) -> np.ndarray:
     """∫ exp(a t) dt from 0 to `time`: a Taylor series over a short time, which is then doubled."""
     doublings = max(math.frexp(8 * time * abs(a).sum(axis=0).max(initial=0))[1], 0)
     short = math.ldexp(time, -doublings)
-    series = identity = np.eye(len(a))
-    for k in range(11, 1, -1):
-        series = identity + a @ series * (short / k)
+    series = _taylor(a, short)
     integral, change = series * short, a @ series * short
     with np.errstate(over="ignore", invalid="ignore"):  # callers test a runaway plant's result
         for _ in range(doublings):
             integral, change = 2 * integral + change @ integral, 2 * change + change @ change
     return integral
+
+
+@njit(cache=True, nogil=True)
+def _taylor(a: np.ndarray, time: float) -> np.ndarray:
+    """The mean of exp(a t) up to a short `time`."""
+    n = len(a)
+    series, before = np.zeros((n, n)), np.zeros((n, n))
+    for k in range(12, 1, -1):
+        series, before = before, series
+        for i in range(n):
+            for j in range(n):
+                total = 0.0
+                for m in range(n):
+                    total += a[i, m] * before[m, j]
+                series[i, j] = (i == j) + total * (time / k)
+    return series

@@ -170,7 +170,7 @@ def points(_tracker, update, _is_last):
 
 @pytest.mark.parametrize("patience", [8, 200])
 async def test_slices_find_what_an_unbroken_search_does_and_rest_small(patience):
-    async def twice(job, _is_first):
+    async def twice(job):
         job()
         return job()
 
