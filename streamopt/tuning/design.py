@@ -88,10 +88,10 @@ class Design:
         scores = dict(zip(found, table, strict=True), ms=ms)
         return {name: scores[name] for name in _SCORES if name in scores}
 
-    def _needed(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """The scores of decision vectors, without the costly ones if neither goal nor preference names them."""
+    def needed(self, gains: np.ndarray) -> dict[str, np.ndarray]:
+        """The scores of rows of gains, without the costly ones if neither goal nor preference names them."""
         named = {*self.goal.objectives, *self.limits, *self.preference.limits, *self.preference.centre}
-        return self._score(self.gains(x), shape=not named <= {*BASIC, "error", "ms", "noise_gain"})
+        return self._score(gains, shape=not named <= {*BASIC, "error", "ms", "noise_gain"})
 
     def feasible(self, scores: Scores) -> np.ndarray:
         """Which tunings are stable, settle, and keep every limit."""
@@ -186,7 +186,7 @@ class Design:
         x = np.repeat(self._seeds[:, None], len(_INTEGRAL_CUTS), axis=1)
         x[:, :, 1] += _INTEGRAL_CUTS
         x = x.clip(*self.box)
-        scores = self._needed(x.reshape(-1, x.shape[2]))
+        scores = self.needed(self.gains(x))
         error, overshoot = (np.where(self.feasible(scores), scores[name], math.inf) for name in ("error", "overshoot"))
         return x, error.reshape(x.shape[:2]), overshoot.reshape(x.shape[:2])
 
@@ -196,7 +196,7 @@ class Design:
         names = [name for name in ("error", "iae", "load_iae") if name in self.goal.objectives]
         if not names:
             return {}
-        scores = self._needed(self.guesses)
+        scores = self.needed(self.gains(self.guesses))
         feasible = self.feasible(scores)
         sluggish = {name: _SLUGGISH * scores[name][feasible].min() for name in names if feasible.any()}
         return sluggish | ({"overshoot": self.overshoot_ceiling} if self.overshoot_ceiling else {})
@@ -310,7 +310,7 @@ def _evaluate(design: Design, x: np.ndarray) -> np.ndarray:
     Tunings outside the preference rank first among the infeasible, then those that break a limit, and last the
     unstable, by distance from the guesses.
     """
-    scores = design._needed(x)
+    scores = design.needed(design.gains(x))
     total = design.violations(scores).clip(min=0).sum(axis=1)
     for name, ceiling in design.ceilings.items():
         total += np.log(np.maximum(scores[name] / ceiling, 1.0))

@@ -46,7 +46,7 @@ def front_message(
     left out.
     """
     gains = np.array(sorted(set(map(tuple, design.gains(x).tolist())))).reshape(-1, 4)
-    scores = design.score(gains)
+    scores = design.needed(gains)
     values = np.column_stack([scores[name] for name in design.goal.objectives])
     rows = np.flatnonzero(design.feasible(scores) & (scores["overshoot"] <= (overshoot or math.inf)))
     excess = design.preference.excess(scores)[rows]

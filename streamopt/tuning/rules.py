@@ -64,7 +64,7 @@ def ladder(model: Model, controller: Controller) -> np.ndarray:
     if controller.structure == "pid":
         plants.append(second._replace(lag=second.lag + second.delay / 8, second=second.second + second.delay / 3))
     speeds = np.concatenate([1.25 ** np.arange(-6, 12), 16 * 1.6 ** np.arange(20)])
-    terms = [_simc(plant, speed * plant.delay) for plant in plants for speed in speeds]
+    terms = [_simc(plant, speed * plant.delay) for plant in plants for speed in speeds.tolist()]
     return controller.with_filter(np.array([*terms, amigo(model, controller)[:3]]))
 
 

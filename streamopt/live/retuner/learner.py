@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -48,6 +49,11 @@ class _Memory:
     rivals: tuple[_Studied, ...] = ()
     rate: float | None = None  # the actuator's speed limit, once two stretches or the health checks have shown it
 
+    @property
+    def packed(self) -> bytes:
+        """As it is kept between jobs: its hundreds of objects would burden the service's main process."""
+        return pickle.dumps(self)
+
 
 @dataclass(frozen=True)
 class Lesson:
@@ -61,7 +67,7 @@ class Lesson:
     text: str
     estimate: Estimate | None = None
     extent: Extent | None = None  # where the stretches behind it lay
-    memory: _Memory | None = field(default=None, compare=False, repr=False)
+    memory: bytes | None = field(default=None, compare=False, repr=False)
     refines: bool = False  # the new estimate rests on stretches that bore the present one out
 
 
@@ -69,7 +75,7 @@ class Learner:
     """Takes samples in constant time and memory, and leaves the fitting to a job."""
 
     def __init__(self, controller: Controller, known: Estimate | None = None) -> None:
-        self._controller, self._memory = controller, _Memory(known, rate=known.rate if known else None)
+        self._controller, self._memory = controller, _Memory(known, rate=known.rate if known else None).packed
         self._cutter = Cutter(controller.output)
         self._news = "No set-point move or manual step has been seen, and steady control says nothing of the plant."
 
@@ -85,11 +91,11 @@ class Learner:
 
     def recall(self, known: Estimate) -> None:
         """Judge later stretches against the model of another region."""
-        self._memory = _Memory(known, rate=self._memory.rate)
+        self._memory = _Memory(known, rate=pickle.loads(self._memory).rate).packed
 
     def assume_rate(self, rate: float) -> None:
         """Fit later stretches with this speed limit."""
-        self._memory = replace(self._memory, rate=rate)
+        self._memory = replace(pickle.loads(self._memory), rate=rate).packed
 
     def take(self, lesson: Lesson) -> None:
         self._news = lesson.text
@@ -97,7 +103,8 @@ class Learner:
             self._memory = lesson.memory
 
 
-def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
+def _study(stretch: Stretch, packed: bytes, controller: Controller) -> Lesson:
+    memory: _Memory = pickle.loads(packed)
     known, record = memory.known, as_record(stretch, controller.sample_time)
     if record is None:
         return Lesson("nothing", "The last step had too few readings, or was small beside the loads.")
@@ -136,12 +143,12 @@ def _study(stretch: Stretch, memory: _Memory, controller: Controller) -> Lesson:
         text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
         if (estimate.fit or 0.0) < MIN_FIT:
             text = f"{len(agreeing)} stretches agree on it, though loads move pv as much as op does."
-        return Lesson("new", text, estimate, _hull(agreeing), _Memory(estimate, agreeing, rate=memory.rate))
+        return Lesson("new", text, estimate, _hull(agreeing), _Memory(estimate, agreeing, rate=memory.rate).packed)
     memory = replace(memory, rivals=(*memory.rivals[2 - POOLED :], last))
     if known:
         text = "The last stretch contradicts the model. One more will tell whether the plant has changed."
-        return Lesson("doubt", text, extent=last.extent, memory=memory)
-    return Lesson("nothing", "One stretch gave a model, and another must bear it out.", memory=memory)
+        return Lesson("doubt", text, extent=last.extent, memory=memory.packed)
+    return Lesson("nothing", "One stretch gave a model, and another must bear it out.", memory=memory.packed)
 
 
 def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None) -> Lesson:
@@ -168,7 +175,7 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
             f"The last {len(support)} stretches together {why}.",
             new,
             _hull(support),
-            _Memory(new, support, rate=memory.rate),
+            _Memory(new, support, rate=memory.rate).packed,
             refines=True,
         )
     # A vague stretch would bear anything out. To widen the known range, it must rule out a much stronger plant there.
@@ -178,7 +185,7 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
         "confirmed",
         "The last stretch bore the model out.",
         extent=extent,
-        memory=_Memory(known, support, rate=memory.rate),
+        memory=_Memory(known, support, rate=memory.rate).packed,
     )
 
 

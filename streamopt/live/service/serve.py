@@ -26,7 +26,7 @@ PRUNE_PAUSE, CHECKPOINT_PAUSE = 10.0, 2.0
 SPARE_FILES = 100
 FULL_PACE = 50  # loops; more share the ticks, and the repeated messages, of so many
 MOST_TURNS = 4  # ticks in which each loop has one
-COLLECTIONS = 10_000, 10, 5  # the garbage collector's thresholds; with its own, a fleet has long, frequent pauses
+COLLECTIONS = 3000, 1, 100  # the garbage collector's thresholds; with its own, a fleet has long, frequent pauses
 
 
 async def serve(

@@ -1,7 +1,7 @@
 """Following a steady drift, at the cost of evaluating each member once."""
 
 import numpy as np
-import scipy  # loads each part on first use
+from numba import njit
 
 from streamopt.search.population import Array, Population
 from streamopt.search.run import Run
@@ -14,7 +14,18 @@ WIDTH = 0.5  # of a neighbourhood, squared, as a share of the members' mean squa
 def square_distances(a: Array, b: Array, span: Array) -> Array:
     """In units of each variable's range. One that the box leaves no room does not count."""
     unit = np.where(span > 1e-300, span, np.inf)
-    return scipy.spatial.distance.cdist(a / unit, b / unit, "sqeuclidean")
+    return _square_distances(np.ascontiguousarray(a / unit), np.ascontiguousarray((b / unit).T))
+
+
+@njit(cache=True, nogil=True)
+def _square_distances(rows: Array, columns: Array) -> Array:
+    """SciPy's `cdist` would cost each of a service's processes 30 MB."""
+    out = np.zeros((len(rows), columns.shape[1]))
+    for i in range(len(rows)):
+        for k in range(len(columns)):
+            for j in range(columns.shape[1]):
+                out[i, j] += (rows[i, k] - columns[k, j]) ** 2
+    return out
 
 
 def averaged(moves: Array, apart: Array, width: float) -> Array:
