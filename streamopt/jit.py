@@ -154,7 +154,7 @@ def _shorten_loading() -> None:
                 signature, context = arguments
                 rtsys.initialize(context)
                 # Numba holds its compiler's lock here, so nothing else sees the swap.
-                environment._rebuild_env = without_import  # type: ignore[assignment]
+                environment._rebuild_env = without_import
                 try:
                     return self._load_overload(signature, context, **options)
                 finally:

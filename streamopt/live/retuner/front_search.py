@@ -66,7 +66,7 @@ class FrontSearch:
         members = self.tracker["x"][:: len(self.tracker["x"]) // (_SKETCHED + 1) + 1]
         if any(len(member) != len(design.controller.terms) for member in members[:1]):
             self._packed, members = pack(self._new_tracker()), []  # the derivative term was left out, or let back in
-        labels = {"loop": self._name, "model_id": model_id, "fit": estimate.fit}
+        labels: dict[str, Any] = {"loop": self._name, "model_id": model_id, "fit": estimate.fit}
         front, prepared = await self._jobs.run(partial(_sketch, design, members, self._anchor, **labels), urgent=True)
         vars(design).update(prepared)
         self._publish(front)

@@ -104,7 +104,8 @@ async def test_kills_lose_no_audit_record_and_under_a_second_of_telemetry(mosqui
     figures = await trial(mosquitto.url, tmp_path, 3)
     assert figures["gain changes heard"] > 0 and figures["most seconds of telemetry lost"] <= 1
     assert figures["missing from the audit trail"] == figures["ids used twice"] == 0
-    assert figures["restarts without front, mode or hold"] == figures["sessions that replay differently"] == 0
+    assert figures["recoveries without front or mode"] == figures["holds lost"] == 0
+    assert figures["sessions that replay differently"] == 0
 
 
 async def test_after_a_broker_restart_the_front_is_back_and_commands_are_heard(mosquitto):
