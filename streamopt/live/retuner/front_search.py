@@ -18,7 +18,8 @@ from streamopt.tuning.identify.uncertainty import Estimate
 
 PATIENCE = 200  # generations
 _STRIDE, _STRIDE_POINTS = 15, 1500  # the most generations between two fronts, and the most points that they may score
-_LEAST_GAIN = 1e-3  # of the hypervolume in a generation, for a learnt model: less is lost in its error of 2 % or more
+_LEAST_GAIN = 3e-3  # of the hypervolume in a generation, for a learnt model: less is lost in its error of 2 % or more
+_SLACK = 20.0  # seconds for which, on busy cores, other loops' fits and checks go first: they are short, and may warn
 _SKETCHED = 20  # members of the last search that the first front is drawn from
 
 
@@ -75,7 +76,7 @@ class FrontSearch:
             self._packed,
             design,
             partial(_find, **labels),
-            self._jobs.run,
+            partial(self._jobs.run, slack=_SLACK),
             threshold=max(1e-5, estimate.scatter),
             stride=self._stride,
             patience=self._patience,

@@ -18,10 +18,10 @@ class Interruptible(Jobs):
     def hurry(self) -> None:
         self._jobs.hurry()
 
-    async def run(self, job: Callable[[], Result], urgent: bool = False) -> Result:
+    async def run(self, job: Callable[[], Result], urgent: bool = False, slack: float = 0.0) -> Result:
         self.running = self._count = self._count + 1
         try:
             self._on_job()
-            return await self._jobs.run(job, urgent)
+            return await self._jobs.run(job, urgent, slack)
         finally:
             self.running = 0

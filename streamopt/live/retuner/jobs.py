@@ -15,7 +15,8 @@ class Jobs:
     def hurry(self) -> None:
         """End a deferral."""
 
-    async def run(self, job: Callable[[], Result], urgent: bool = False) -> Result:
+    async def run(self, job: Callable[[], Result], urgent: bool = False, slack: float = 0.0) -> Result:
+        """An `urgent` job goes before all others. Those that come within `slack` seconds may go before this one."""
         return job()
 
 

@@ -26,8 +26,8 @@ class QueuedJobs(Jobs):
         if self._request:
             self._request.due = min(self._request.due, time.monotonic())
 
-    async def run(self, job: Callable[[], Result], urgent: bool = False) -> Result:
-        self._request = Request(job, self._deferred_to or time.monotonic(), urgent and not self._deferred_to)
+    async def run(self, job: Callable[[], Result], urgent: bool = False, slack: float = 0.0) -> Result:
+        self._request = Request(job, self._deferred_to or time.monotonic() + slack, urgent and not self._deferred_to)
         try:
             return await self._scheduler.run(self._request)
         finally:
