@@ -39,11 +39,12 @@ def front_message(
     model_id: int = 0,
     fit: float | None = None,
     overshoot: float | None = None,
+    why: str | None = None,
 ) -> dict[str, Any]:
     """The `front` message: the feasible, non-dominated points of `x` as scored on `design`, by first objective.
 
     Under a preference they are those inside it, or else the one nearest to it. Points with more than `overshoot` are
-    left out.
+    left out. `why` replaces the usual reason for the recommendation.
     """
     gains = np.array(sorted(set(map(tuple, design.gains(x).tolist())))).reshape(-1, 4)
     scores = design.needed(gains)
@@ -77,7 +78,7 @@ def front_message(
         ],
         "recommended": best,
         **(
-            {"why": _why(design, float(scores["overshoot"][rows[best]]))}
+            {"why": why or _why(design, float(scores["overshoot"][rows[best]]))}
             if best is not None and design.goal.focus
             else {}
         ),

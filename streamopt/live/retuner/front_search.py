@@ -1,5 +1,6 @@
 """A loop's search: from each design to its front messages."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,6 +22,15 @@ _STRIDE, _STRIDE_POINTS = 15, 1500  # the most generations between two fronts, a
 _LEAST_GAIN = 3e-3  # of the hypervolume in a generation, for a learnt model: less is lost in its error of 2 % or more
 _SLACK = 20.0  # seconds for which, on busy cores, other loops' fits and checks go first: they are short, and may warn
 _SKETCHED = 20  # members of the last search that the first front is drawn from
+_LEEWAY = 3.0  # % of overshoot: the last front lay along its ceiling, so half of it would just miss that
+_CARRIED = "It is carried over from the last front, until the search has run."
+
+
+class _Basis(NamedTuple):
+    """Of the design that the tracker's members were found for."""
+
+    anchor: np.ndarray
+    overshoot_ceiling: float | None
 
 
 class _Found(NamedTuple):
@@ -29,6 +39,7 @@ class _Found(NamedTuple):
     look: tuple[float, float]  # the sentries' shift and threshold
     why_empty: str | None
     tracker: dict[str, Any]
+    basis: _Basis
 
 
 class FrontSearch:
@@ -50,7 +61,7 @@ class FrontSearch:
         self._packed, self.tracker = pack(tracker), tracker.save(brief=True)
         self.latest: dict[str, Any] | None = saved.get("front")
         self.why_empty: str | None = None
-        self._anchor: np.ndarray | None = None  # of the design that the tracker's members were found for
+        self._basis: _Basis | None = None
         self.changes: int = saved.get("changes", self.tracker["changes"])
         self.shares: dict[str, float] = saved.get("shares", self.tracker["shares"] if self.changes else {})
 
@@ -68,7 +79,7 @@ class FrontSearch:
         if any(len(member) != len(design.controller.terms) for member in members[:1]):
             self._packed, members = pack(self._new_tracker()), []  # the derivative term was left out, or let back in
         labels: dict[str, Any] = {"loop": self._name, "model_id": model_id, "fit": estimate.fit}
-        front, prepared = await self._jobs.run(partial(_sketch, design, members, self._anchor, **labels), urgent=True)
+        front, prepared = await self._jobs.run(partial(_sketch, design, members, self._basis, **labels), urgent=True)
         vars(design).update(prepared)
         self._publish(front)
         is_first = True
@@ -82,7 +93,8 @@ class FrontSearch:
             patience=self._patience,
             least_gain=_LEAST_GAIN if estimate.scatter else 0.0,
         ):
-            self._packed, self.tracker, self._anchor = packed, found.tracker, design.anchor
+            self._packed, self.tracker, self._basis = packed, found.tracker, found.basis
+            vars(design).update(found.basis._asdict())  # or the guard would work them out again, on the main thread
             self._publish(front := found.front)
             if is_new and (found.changed or (is_first and found.look[0])):  # a first search has no sentries yet
                 self._report_look(found)
@@ -104,18 +116,25 @@ class FrontSearch:
 
 
 def _sketch(
-    design: Design, members: list[list[float]], anchor: np.ndarray | None, **labels: Any
+    design: Design, members: list[list[float]], basis: _Basis | None, **labels: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A front without a search, and the design's cached properties, which the search and the guard need too."""
-    x = design.guesses
-    if members:
-        x = np.vstack([x, design.carried(np.array(members), design.anchor if anchor is None else anchor)])
-    front = front_message(design, x, seq=0, converged=False, overshoot=design.overshoot_ceiling, **labels)
-    return front, vars(design) | {"anchor": design.anchor}
+    """A front without a search, and the design's cached properties, which the search and the guard need too.
+
+    The last members are moved as the AMIGO rule has. If most of them do not suit, rule-based tunings join them.
+    """
+    message: Callable[..., dict[str, Any]] = partial(front_message, design, seq=0, converged=False, **labels)
+    x = np.reshape(members, (-1, len(design.controller.terms)))
+    if basis and members:
+        x = x + design.anchor - basis.anchor
+        front = message(x, overshoot=basis.overshoot_ceiling and basis.overshoot_ceiling + _LEEWAY, why=_CARRIED)
+        if 3 * len(front["points"]) >= len(members):
+            return front, vars(design)
+    return message(np.vstack([design.guesses, x.clip(*design.box)]), overshoot=design.overshoot_ceiling), vars(design)
 
 
 def _find(tracker: Tracker, update: Update, is_last: bool, **labels: Any) -> _Found:
     x = update.front.x if len(update.front) else tracker.members  # the nearest to a preference
     front = front_message(update.env, x, seq=0, converged=update.converged, **labels)
     why = why_empty(update.env) if is_last and not front["points"] else None
-    return _Found(front, update.changed, (update.shift, update.threshold), why, tracker.save(brief=True))
+    basis = _Basis(update.env.anchor, update.env.overshoot_ceiling)
+    return _Found(front, update.changed, (update.shift, update.threshold), why, tracker.save(brief=True), basis)
