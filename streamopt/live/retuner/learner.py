@@ -19,7 +19,7 @@ from streamopt.tuning.identify.drift import NO_DRIFT
 from streamopt.tuning.identify.response import AT_REST
 from streamopt.tuning.identify.search import pool, search, search_warm_up
 from streamopt.tuning.identify.structures import INVERSE_RESPONSE
-from streamopt.tuning.identify.uncertainty import Estimate, Knowledge, difference
+from streamopt.tuning.identify.uncertainty import Estimate, Knowledge, difference, scaled
 from streamopt.tuning.model import Model
 from streamopt.tuning.reduction import reduce
 
@@ -137,7 +137,7 @@ def _study(stretch: Stretch, packed: bytes, controller: Controller) -> Lesson:
     # Vague stretches are pooled, but sharp ones come in pairs, so that none from during a change dilutes them.
     if last.error < SAME / 2 and len(agreeing) > 2:
         agreeing = min(agreeing[:-1], key=lambda rival: _distance(last, rival.models, 0.0)), last
-    estimate = _estimate(agreeing, lag) if len(agreeing) > 1 else None
+    estimate = _estimate(agreeing, lag, known) if len(agreeing) > 1 else None
     slower = estimate and known and estimate.rate and not known.rate
     if estimate and (not known or slower or _shift(estimate, known, last) > math.hypot(SAME, 2 * estimate.scatter)):
         text = f"A model of one stretch predicted the next with a fit of {estimate.fit:.0f} %."
@@ -167,8 +167,8 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
     # The first fit is the quick one, and usually ends the matter.
     if (
         len(support) > 2
-        and news(_estimate(support, lag, rivals=False))
-        and (why := news(new := _estimate(support, lag)))
+        and news(_estimate(support, lag, known, rivals=False))
+        and (why := news(new := _estimate(support, lag, known)))
     ):
         return Lesson(
             "new",
@@ -180,6 +180,7 @@ def _refine(last: _Studied, known: Estimate, memory: _Memory, lag: float | None)
         )
     # A vague stretch would bear anything out. To widen the known range, it must rule out a much stronger plant there.
     stronger = float(difference(last.best.model, known.model, last.band).real.mean())
+    stronger = max(stronger, _slow_gain(last, known)) if last.is_smooth else stronger
     extent = last.extent if last.error < SAME and stronger + last.error < STRONGER else None
     return Lesson(
         "confirmed",
@@ -224,12 +225,26 @@ def _predicts(earlier: Knowledge, later: Knowledge) -> bool:
     return own < 80 or _explained(earlier, later) >= own - 15  # under much drift, a free run tells little
 
 
-def _estimate(stretches: Sequence[Knowledge], lag: float | None, *, rivals: bool = True) -> Estimate | None:
-    """Where the stretches differ by more than their noise explains, as on a nonlinear plant, the excess counts too."""
+def _estimate(
+    stretches: Sequence[Knowledge], lag: float | None, known: Estimate | None, *, rivals: bool = True
+) -> Estimate | None:
+    """Where the stretches differ by more than their noise explains, as on a nonlinear plant, the excess counts too.
+
+    Smooth ones can show a new gain, but cannot rule out the `known` lags and delay, which stay as a variant.
+    """
     found = pool([stretch.candidates for stretch in stretches], lag, rivals=rivals)
     if not found or not (pooled := Knowledge(found)).error <= USABLE:
         return None
     apart = np.array([difference(stretch.best.model, pooled.best.model, pooled.band) for stretch in stretches])
     own = np.array([stretch.errors(pooled.band) for stretch in stretches])
     gain, phase = (np.median(part(apart) ** 2 - part(own) ** 2, axis=0).clip(min=0) for part in (np.real, np.imag))
-    return pooled.estimate(_explained(*stretches[-2:]), np.sqrt(gain) + 1j * np.sqrt(phase))
+    others = []
+    if known and pooled.is_smooth and known.model.direction == pooled.best.direction:
+        others = [scaled(known.model, math.exp(_slow_gain(pooled, known)))]
+    return pooled.estimate(_explained(*stretches[-2:]), np.sqrt(gain) + 1j * np.sqrt(phase), others)
+
+
+def _slow_gain(found: Knowledge, known: Estimate) -> float:
+    """The logarithm of the factor by which a plant is stronger than the known one, at the pace of its test."""
+    omega = np.array([2 * math.pi / found.best.conditions[-1].record.span])
+    return float(difference(found.best.model, known.model, omega).real[0])

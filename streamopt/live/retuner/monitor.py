@@ -64,7 +64,8 @@ class Monitor:
             return None
         slow = count // WINDOW > max(1, self._checked // WINDOW)
         self._checked = count
-        return partial(_check, [self._recent.rows(), *[self._thinned.rows()] * slow], gains, self._controller)
+        windows = [self._recent.rows(), *[self._thinned.rows()] * slow]
+        return partial(_check, windows, gains, self._controller, self.measured)
 
     def take(self, checked: Checked) -> None:
         healths, measured = checked
@@ -117,10 +118,10 @@ class Monitor:
         return next((self.findings[kind] for kind in UNWELL if kind in self.findings), None)
 
 
-def _check(windows: list[np.ndarray], gains: Gains, controller: Controller) -> Checked:
+def _check(windows: list[np.ndarray], gains: Gains, controller: Controller, known: MeasuredController) -> Checked:
     healths = [diagnose(*rows.T[:4], manual=rows[:, 4] > 0, output=controller.output) for rows in windows]
     t, op, pv, sp, _ = windows[0][np.flatnonzero(windows[0][:, 4]).max(initial=-1) + 1 :].T
-    return healths, measure_controller(t, op, pv, sp, gains, controller)
+    return healths, measure_controller(t, op, pv, sp, gains, controller, known)
 
 
 def _as_measured(finding: Message | None, controller: Controller) -> MeasuredController:

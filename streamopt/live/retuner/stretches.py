@@ -206,8 +206,10 @@ def as_record(stretch: Stretch, sample_time: float) -> Record | None:
     early = max(0.0, faults.quantile(np.diff(t), 0.5) - sample_time) / 2
     record = make_record(t[held] - early, op[held], t[used], pv[used])
     error, since = (sp - pv)[both], sp[max(0, stretch.first - 1) :]
-    if np.nanmax(since) - np.nanmin(since) >= 0.2 * np.ptp(error) or evidence.warms_up(pv[both], sp[both]):
-        return replace(record, sign=evidence.controller_sign(op[both], error))
+    travel = np.nanmax(since) - np.nanmin(since)
+    if travel >= 0.2 * np.ptp(error) or evidence.warms_up(pv[both], sp[both]):
+        glides = abs(np.diff(since[np.isfinite(since)])).max() < 0.1 * travel  # then any jump of op is the noise's
+        return replace(record, sign=evidence.controller_sign(op[both], error), smooth=record.smooth or bool(glides))
     if stretch.cause != "oscillation":
         return None
     error = error - error.mean()

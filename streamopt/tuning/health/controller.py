@@ -19,6 +19,7 @@ SPAN = 4  # samples over which a change is taken
 FEWEST = 12  # changes that stand out of the noise
 CLOSE, CERTAIN, FAR = 0.04, 0.2, 0.6  # what is left of op's changes: by a match, by a sure fit, by a clear mismatch
 OTHER_SCALE, OTHER_LAG = 1.2, 1.4  # a factor, and a number of samples, from which on a difference is reported
+SIGNIFICANT = 15.0  # as chi-square: what scales of their own must gain to refute a common one
 _MISTAKES = {
     60.0: "minutes taken for seconds",
     100.0: "an output of 0 to 1 taken for percent",
@@ -52,9 +53,18 @@ class _Fit(NamedTuple):
 
 
 def measure_controller(
-    t: np.ndarray, op: np.ndarray, pv: np.ndarray, sp: np.ndarray, gains: Gains, controller: Controller
+    t: np.ndarray,
+    op: np.ndarray,
+    pv: np.ndarray,
+    sp: np.ndarray,
+    gains: Gains,
+    controller: Controller,
+    known: MeasuredController | None = None,
 ) -> MeasuredController | None:
-    """From unbroken samples in automatic under these `gains`. None if they say nothing of the controller."""
+    """From unbroken samples in automatic under these `gains`. None if they say nothing of the controller.
+
+    Nor do they if a `known` mistake in scale explains them as well as one scale for all terms does.
+    """
     finite = np.isfinite(op + pv + sp)
     if finite.sum() < 4 * FEWEST or not (gains.kp or gains.ki):
         return None
@@ -80,14 +90,22 @@ def measure_controller(
             share * size, rounding, noise * min(abs(fit.scale[0]), 10) * (dt > 1.5 * controller.sample_time)
         )
 
+    def is_news(fit: _Fit) -> bool:
+        if known is None or known.scale[0] == known.scale[1] or fit.scale[0] != fit.scale[1]:
+            return True
+        return fit.left < 0.8 * _rms((changes - np.nan_to_num(known.scale, nan=known.scale[0]) @ usual)[loud])
+
     declared = _Fit(_rms((changes - usual.sum(axis=0))[loud]), np.ones(3), 0.0, declared_lag / dt)
     if explains(declared, CLOSE) or declared.left < 0.5 * noise:
-        return MeasuredController(lag=declared_lag)
+        return MeasuredController(lag=declared_lag) if is_news(declared) else None
     fits = list(_fits(terms, changes, loud, rounding))
     alike, apart = (min(fits[k::2], key=lambda fit: fit.left) for k in (0, 1))
     best = alike if explains(alike, CLOSE) or alike.left < 1.5 * apart.left or apart.error > 0.1 else apart
-    if explains(best, CERTAIN) and best.error < 0.1 and not (best.scale <= 0).any():
-        return _measured(best, dt, controller)
+    # Under rounding, the term that moves most can pass its scale off as that of all.
+    gained = loud.sum() / SPAN * (alike.left**2 - apart.left**2)
+    is_refuted = best is alike and alike.left > CERTAIN * size and gained > SIGNIFICANT * apart.left**2
+    if explains(best, CERTAIN) and best.error < 0.1 and not (best.scale <= 0).any() and not is_refuted:
+        return _measured(best, dt, controller) if is_news(best) else None
     if declared.left > max(FAR * size, 2 * rounding, 2 * noise):
         is_reversed = alike.scale[0] < 0 and explains(alike, FAR)
         return _unexplained("moves the other way than" if is_reversed else "does not follow")

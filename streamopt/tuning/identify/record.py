@@ -23,7 +23,7 @@ class Record:
     in units of a single sample's, which is at least `floor`. `jumps` are the times of op's large, sudden moves.
     `sign` is that of the controller, which a plant under it shares; 0 if unknown. `period` is 0 unless the record
     shows nothing but an oscillation. It is `rested` if op and pv were steady until op first jumped, which rules out
-    any other start.
+    any other start. It is `smooth` if op made no jump, or none that was part of the test.
     """
 
     op: np.ndarray
@@ -35,6 +35,7 @@ class Record:
     op_level: float
     pv_level: float
     rested: bool
+    smooth: bool
     sign: int = 0
     period: float = 0.0
     rate: float = 0.0  # unless it is 0, `op` is the position of an actuator with this speed limit
@@ -84,6 +85,7 @@ def make_record(op_t: np.ndarray, op: np.ndarray, pv_t: np.ndarray, pv: np.ndarr
         op_level=op_level,
         pv_level=pv_level,
         rested=rested,
+        smooth=not len(jumps),
     )
 
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from streamopt.tuning import reduction
+from streamopt.tuning.controller import Controller
 from streamopt.tuning.identify.candidate import Candidate, Conditions
 from streamopt.tuning.identify.regression import independent_samples
 from streamopt.tuning.identify.search import criterion
-from streamopt.tuning.identify.structures import INVERSE_RESPONSE, SECOND
+from streamopt.tuning.identify.structures import INVERSE_RESPONSE, OPEN_LOOP_UNSTABLE, SECOND
 from streamopt.tuning.model import Model
 
 LEAST_DOUBT = 0.02
@@ -109,6 +111,11 @@ class Knowledge:
         return any(each.direction != self.best.direction and behind < OTHER_SIGN for each, behind in pairs)
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether all tests were slow moves, which hardly tell delay, lesser lags and inverse response apart."""
+        return all(each.record.smooth and not each.record.period for each in self.best.conditions)
+
+    @property
     def responds_early(self) -> bool:
         """Whether pv moves a long way during a long dead time, which then only puts op's effect somewhere else."""
         record, delay = self.best.conditions[0].record, self.best.delay
@@ -150,7 +157,7 @@ class Knowledge:
         more, later = self._margins(errors, 2.0)
         model = self.best.model
         variants = [scaled(model, more), scaled(model, 1.0, later), *self._sharper_inverse()]
-        for variant in (*others, *self._without_minor_lag(), *self._rival_models()):
+        for variant in (*others, *self._without_minor_lag(), *self._with_one_lag(), *self._rival_models()):
             omega = np.r_[self.band, 2 * self.band[1]]
             if all(abs(difference(variant, kept, omega)).max() > 2 * LEAST_DOUBT for kept in (model, *variants)):
                 variants.append(variant)
@@ -177,6 +184,13 @@ class Knowledge:
         poles[:2] = -main / (1 + 0.25 * share * main / minor), -minor / (1 - 1.24 * share)
         den = np.poly(poles).real
         yield Model(best.model.num, tuple((den / den[-2 if main == 0 else -1]).tolist()), delay + share / minor)
+
+    def _with_one_lag(self) -> Iterator[Model]:
+        """The model by the half rule, if the tests were smooth."""
+        best = self.best
+        if self.is_smooth and SECOND in best.structure.free and best.structure != OPEN_LOOP_UNSTABLE:
+            gain, lag, _, delay = reduction.reduce(best.model, Controller(sample_time=best.dt))
+            yield Model((gain / lag,), (1.0, 0.0 if best.structure.integrates else 1 / lag), delay - best.dt / 2)
 
     def _rival_models(self) -> Iterator[Model]:
         """Each is moved toward danger by as many of its own errors as keep it a rival."""

@@ -247,3 +247,20 @@ def test_ringing_that_passes_for_a_sticking_valve_brings_back_the_trusted_gains(
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
     _, worst_ms, _, unstable = importlib.import_module("closed_loop").trial("heater", 101, "error")["streamopt"]
     assert worst_ms < 2 and not unstable
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(7206, id="a wandering set point does not trade delay for lags"),
+        pytest.param(7222, id="ramps do not shorten a delay that steps have shown"),
+        pytest.param(7463, id="a ramp over a curved valve does not widen the known range"),
+        pytest.param(3141, id="the scale of ki is not taken for that of all terms"),
+        pytest.param(7663, id="weak evidence does not erase a measured mistake in ki"),
+    ],
+)
+def test_slow_moves_bring_no_unsafe_gains(seed, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
+    field = importlib.import_module("field")
+    field.simulate(case := field.Case(seed), witness := field.Witness(case, trace=False))
+    assert "model_accepted" in witness.found and witness.worst_ms < 2.2
