@@ -1,7 +1,4 @@
-"""Time from a `model` message to its first and its converged front, through a broker that you have started.
-
-python benchmarks/latency.py mqtt://127.0.0.1:1883
-"""
+"""Time from a `model` message to its first and its converged front, through Mosquitto."""
 
 import asyncio
 import json
@@ -12,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from brokers import mosquitto
 
 from streamopt.live.mqtt.connection import Broker, Link
 
@@ -40,8 +38,8 @@ async def measure(broker):
     return 1000 * np.array(rows[WARM_UP:])
 
 
-def main(url):
-    with tempfile.TemporaryDirectory() as folder:
+def main():
+    with tempfile.TemporaryDirectory() as folder, mosquitto() as (url, _):
         (Path(folder) / "loop.toml").write_text(LOOP)
         command = [sys.executable, "-m", "streamopt", "run", "loop.toml", "--broker", url]
         service = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
@@ -55,4 +53,4 @@ def main(url):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

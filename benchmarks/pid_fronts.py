@@ -1,13 +1,9 @@
 """PID fronts against a dense offline search and the classic rules, and how fast they return after a change.
 
-python benchmarks/pid_fronts.py [--algorithm NAME] [--seeds N] [--broker mqtt://127.0.0.1:1883]
+python benchmarks/pid_fronts.py [--algorithm NAME] [--seeds N]
 """
 
 import argparse
-import asyncio
-import json
-import subprocess
-import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -19,7 +15,6 @@ import numpy as np
 from pid_reference import LEVELS, PLANTS, design_of, reference
 
 from streamopt.errors import RefusalError
-from streamopt.live.mqtt.connection import Broker, Link
 from streamopt.live.retuner.front_search import PATIENCE
 from streamopt.search import Tracker
 from streamopt.tuning.advice.textbook import RULES, by_rule
@@ -29,7 +24,6 @@ from streamopt.tuning.model import Model
 
 CHANGES = {"small": 1.1, "large": 2.0}  # gain, lags and delay each move by up to this factor, either way
 MS = np.linspace(1.2, 1.8, 601)
-LOOP = 'name = "fronts"\n{}[controller]\nkp = 0.5\nki = 0.01\nsample_time = 1.0\noutput = [0, 100]\n'
 
 
 def changed(model, factor, rng):
@@ -143,55 +137,11 @@ def cost(options):
     )
 
 
-async def latencies(options):
-    heard = asyncio.Queue()
-    topics, rng = ["streamopt/fronts/front", "streamopt/fronts/status"], np.random.default_rng(0)
-
-    async def announce(model, errors):
-        await asyncio.sleep(0.02)
-        start, reached = time.perf_counter(), np.inf
-        link.publish("streamopt/fronts/model", {"num": model.num, "den": model.den, "delay": model.delay})
-        while True:
-            front = await asyncio.wait_for(heard.get(), 60)
-            if front.get("points") and tuple(front["model"]["num"]) == model.num:
-                if share(points_of(front), errors) >= 0.99:
-                    reached = min(reached, 1000 * (time.perf_counter() - start))
-                if front["converged"]:
-                    return reached
-
-    broker = Broker.parse(options.broker)
-    async with Link(broker, topics, lambda _, payload, old: old or heard.put_nowait(json.loads(payload))) as link:
-        await asyncio.wait_for(heard.get(), 60)
-        for label, factor in CHANGES.items():
-            times = []
-            for model in PLANTS.values():
-                errors = reference(model, options.cache)
-                await announce(changed(model, factor, rng), errors)
-                times.append(await announce(model, errors))
-            median, p95 = np.quantile(times, [0.5, 0.95], method="higher")
-            quick = f"{(np.array(times) <= 100).sum()} of {len(times)} within 100 ms"
-            print(f"{label} change, model message to 99 %: median {median:.0f} ms, p95 {p95:.0f} ms, {quick}")
-
-
-def latency(options):
-    with tempfile.TemporaryDirectory() as folder:
-        choice = f'algorithm = "{options.algorithm}"\n' if options.algorithm else ""
-        (Path(folder) / "loop.toml").write_text(LOOP.format(choice))
-        command = [sys.executable, "-m", "streamopt", "run", "loop.toml", "--broker", options.broker]
-        service = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-        try:
-            asyncio.run(latencies(options))
-        finally:
-            service.terminate()
-            service.wait()
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--algorithm")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "streamopt-pid-reference")
-    parser.add_argument("--broker", help="measure only the time from a model message, through this broker")
     arguments = parser.parse_args()
-    for part in (latency,) if arguments.broker else (quality, recovery, cost):
+    for part in (quality, recovery, cost):
         part(arguments)
