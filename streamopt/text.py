@@ -64,7 +64,7 @@ def _check_integers(value: Any, key: str = "") -> None:
 def import_fault(error: BaseException) -> str:
     """Why a user's code failed to load. Python reads that itself, and is obscure about a file in another encoding."""
     if isinstance(error, SyntaxError | ValueError) and re.search(
-        r"^source code.*null bytes|unicode error.*utf-8", str(error)
+        r"^source code.*null bytes|unicode error.*utf-8|^Non-UTF-8", str(error)
     ):
         return "SyntaxError: Python reads only UTF-8, so save the file as UTF-8"
     return f"{type(error).__name__}: {error}"

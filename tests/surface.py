@@ -14,7 +14,7 @@ import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
-from typing import Literal, get_args, get_origin, get_type_hints
+from typing import Literal, get_args, get_origin
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
@@ -119,12 +119,13 @@ def commands():
         needed = [p.opts[0] if p.param_type_name == "option" else "ARGUMENT" for p in command.params if p.required]
         yield f"{name} requires ({', '.join(needed)})"
         arguments = [p for p in command.params if p.param_type_name == "argument"]
+        hints = inspect.signature(command.callback, eval_str=True).parameters
         for p in command.params:
             labels = [f"argument {arguments.index(p) + 1}"] if p in arguments else p.opts
             for label in labels:
                 takes = "alone" if getattr(p, "is_flag", False) else "with a value"
                 yield f"{name} {label} {takes}" + ("" if p.default is None else f", by default {p.default}")
-                yield from (f"{name} {label} {choice}" for choice in _choices(get_type_hints(command.callback)[p.name]))
+                yield from (f"{name} {label} {choice}" for choice in _choices(hints[p.name].annotation))
                 if p.multiple or p.nargs != 1:
                     yield f"{name} {label} repeats"
 

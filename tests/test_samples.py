@@ -72,7 +72,7 @@ async def test_the_service_resumes_from_the_state(sample, mosquitto):
         history = await session.until("history")
     assert front["model"] == before["model"] and front["seq"] > before["seq"] and front["points"]
     assert status["gains"]["kp"] == 0.5 and status["preference"]["limits"] == {"overshoot": 20}
-    assert status["changes"] >= saved["search"]["tracker"]["changes"] > 0
+    assert status["changes"] >= saved["search"].get("changes", saved["search"]["tracker"]["changes"]) > 0
     assert len(history["samples"]) > 400 and len(history["audit"]) == 5
 
 
@@ -105,7 +105,8 @@ def test_bench_resumes_and_measures_the_stored_fronts(sample, streamopt, monkeyp
 
 
 def test_the_dashboard_shows_the_results(sample):
-    page = AppTest.from_string("from streamopt.dashboard import bench_page; bench_page.show('results')")
+    folder = str(sample / "results")  # in full, since the page caches by path
+    page = AppTest.from_string(f"from streamopt.dashboard import bench_page; bench_page.show({folder!r})")
     page.run(timeout=120)
     assert not page.exception and not page.error
     assert "osd-srs@penalty" in str(list(page.dataframe[0].value.columns))

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -32,7 +32,7 @@ def with_credentials(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the command's `**credentials` as the options that `Broker.parse` takes."""
     *own, _ = inspect.signature(command).parameters.values()
     for name, option in _CREDENTIALS.items():
-        annotation = command.__annotations__[name] = Annotated[str | None, option]
+        annotation: Any = Annotated[str | None, option]
         own.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
     command.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
     return command

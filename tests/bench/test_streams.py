@@ -35,7 +35,7 @@ def test_the_front_is_attained_and_nothing_beats_it(name, k, n):
     x, (lower, upper), front = pareto_set(name, t, n), case.problem.box(t), case.front(t)
     assert (x >= lower).all() and (x <= upper).all()
     image = case.truth(x, t)
-    assert KDTree(image).query(front)[0].max() < 0.004
+    assert KDTree(image).query(front)[0].max() < 1e-9
     assert KDTree(front).query(image)[0].max() < 0.004
     near = x + rng.normal(size=x.shape) * 10 ** rng.uniform(-3, 0, (len(x), 1))
     rivals = case.truth(np.vstack([near.clip(lower, upper), rng.uniform(lower, upper, (500, n))]), t) + 1e-9

@@ -114,10 +114,12 @@ def _connect(file: Path) -> sqlite3.Connection:
             raise
         return db
 
-    if not file.is_file():
+    try:
+        file.stat()  # from Python 3.14, `is_file` takes a folder that may not be read for an empty one
+    except (FileNotFoundError, NotADirectoryError):
         raise InputError(
             f"There is no {FILE} in {file.parent}. Give the folder that `streamopt run --state` was given."
-        )
+        ) from None
     if not Path(f"{file}-wal").exists():
         return opened("immutable=1")  # or SQLite would make a log
     try:

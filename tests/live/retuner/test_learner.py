@@ -157,4 +157,4 @@ def test_warm_ups_to_one_set_point_give_a_model():
         plant = Plant(setpoints=(20.0,), resting_op=0.0)
         plant.setpoint = lambda t: 100.0
         samples += [s._replace(t=s.t + start, gap=s.t == 0) for s in record(plant, 500, (1.3, 0.04), start)]
-    assert miss(estimates(learn(samples))[0].model) < 0.15
+    assert miss(estimates(learn(samples))[0].model) < 0.01
