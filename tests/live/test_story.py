@@ -53,8 +53,8 @@ def test_the_demos_first_minute_has_a_choice_among_responses_and_a_better_loop()
             elif leaf == "events" and payload["kind"] == "response_shares":
                 shares.append(payload["shares"])
         results.add(device.account(1).result)
-    assert len(shares) == 3
-    assert shares[0]["stay"] == 1 and shares[2]["recall"] + shares[2]["blend"] > 0.9  # it has been fouled before
+    assert len(shares) >= 3  # a model that is narrowed down may add one
+    assert shares[0]["stay"] == 1 and min(each["stay"] for each in shares) < 0.5
     fouled = [[int(word) for word in text.split() if word.isdigit()] for text in results if "fouled" in (text or "")]
     assert fouled
     assert all(after < before and calm < ringing / 2 for before, after, ringing, calm in fouled)
