@@ -113,7 +113,7 @@ class Design:
 
     def carried(self, x: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         """Decision vectors of the design with this `anchor`, with each gain moved as the AMIGO rule's is."""
-        return np.asarray((x + self.anchor - anchor).clip(*self.box))
+        return np.asarray(x + self.anchor - anchor)
 
     def response(self, gains: ArrayLike) -> Response:
         """The simulated set-point and load steps of one tuning, for plots; cut short where they run away."""
@@ -300,7 +300,7 @@ def _guesses(cache: ScoreCache[Design], design: Design) -> np.ndarray:
     before = cache.before(design)
     if before is None or before[0].controller != design.controller:
         return design.guesses
-    carried = design.carried(before[1], before[0].anchor)
+    carried = design.carried(before[1], before[0].anchor).clip(*design.box)
     return np.vstack([design.guesses[::5], carried, np.delete(design.guesses, np.s_[::5], axis=0)])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamopt.engine import Update
 from streamopt.engine.slices import pack, track_in_slices
+from streamopt.live.guard.choice import OVERSHOOT_LEEWAY
 from streamopt.live.loopfile import Loop
 from streamopt.live.publisher import Publisher
 from streamopt.live.retuner.jobs import Jobs
@@ -22,7 +23,6 @@ _STRIDE, _STRIDE_POINTS = 15, 1500  # the most generations between two fronts, a
 _LEAST_GAIN = 3e-3  # of the hypervolume in a generation, for a learnt model: less is lost in its error of 2 % or more
 _SLACK = 20.0  # seconds for which, on busy cores, other loops' fits and checks go first: they are short, and may warn
 _SKETCHED = 20  # members of the last search that the first front is drawn from
-_LEEWAY = 3.0  # % of overshoot: the last front lay along its ceiling, so half of it would just miss that
 _CARRIED = "It is carried over from the last front, until the search has run."
 
 
@@ -125,8 +125,10 @@ def _sketch(
     message: Callable[..., dict[str, Any]] = partial(front_message, design, seq=0, converged=False, **labels)
     x = np.reshape(members, (-1, len(design.controller.terms)))
     if basis and members:
-        x = x + design.anchor - basis.anchor
-        front = message(x, overshoot=basis.overshoot_ceiling and basis.overshoot_ceiling + _LEEWAY, why=_CARRIED)
+        x = design.carried(x, basis.anchor)
+        # The last front lay along its ceiling, so half of it would just miss that.
+        most = basis.overshoot_ceiling and basis.overshoot_ceiling + OVERSHOOT_LEEWAY
+        front = message(x, overshoot=most, why=_CARRIED)
         if 3 * len(front["points"]) >= len(members):
             return front, vars(design)
     return message(np.vstack([design.guesses, x.clip(*design.box)]), overshoot=design.overshoot_ceiling), vars(design)
